@@ -1,0 +1,115 @@
+/** The validated configuration: defaults filled in, units resolved, paths absolute. */
+export interface Config {
+  readonly server: ServerConfig;
+  readonly auth: AuthConfig;
+  readonly log: LogConfig;
+  /** The most backends that all pools together may hold on a database server, by "host:port". */
+  readonly backendCaps: ReadonlyMap<string, number>;
+  readonly tenants: ReadonlyMap<string, TenantConfig>;
+}
+
+export interface ServerConfig {
+  readonly host: string;
+  /** 0 picks a free port, here and in the other two. */
+  readonly port: number;
+  readonly wirePort: number | undefined;
+  readonly adminPort: number | undefined;
+  readonly adminHost: string;
+  readonly advertise: string | undefined;
+  /** PEM contents. `ca` is trusted when forwarding to another broker. */
+  readonly tls: { readonly cert: string; readonly key: string; readonly ca: string | undefined } | undefined;
+  readonly corsOrigins: readonly string[];
+  /** Accept a wire password without TLS from addresses other than loopback. */
+  readonly wireAllowPlaintext: boolean;
+  readonly maxRequestBytes: number;
+  readonly keepAliveMs: number;
+  readonly authTimeoutMs: number;
+  readonly heartbeatMs: number;
+  /** Requests, streams and subscriptions under way on one WebSocket. */
+  readonly maxInFlight: number;
+  /** Exit at startup when a tenant's database cannot be reached. */
+  readonly failFast: boolean;
+  /** How long new work is still accepted after /readyz turns false. */
+  readonly shutdownDelayMs: number;
+  readonly shutdownGraceMs: number;
+}
+
+export interface AuthConfig {
+  readonly secrets: readonly string[];
+  readonly adminToken: string | undefined;
+  readonly revoked: ReadonlySet<string>;
+}
+
+export interface LogConfig {
+  readonly level: "debug" | "info" | "warn" | "error";
+  readonly format: "auto" | "json" | "pretty";
+  readonly slowQueryMs: number;
+}
+
+export type PoolMode = "transaction" | "session" | "statement";
+
+/** The login of a token that names none: the tenant's own `url`. */
+export const DEFAULT_LOGIN = "default";
+
+export interface LoginConfig {
+  readonly url: string;
+  /** Read or run for each new connection, in place of the URL's password. */
+  readonly passwordFile: string | undefined;
+  readonly passwordCommand: readonly string[] | undefined;
+}
+
+export interface TenantConfig {
+  readonly name: string;
+  /** Always holds DEFAULT_LOGIN. */
+  readonly logins: ReadonlyMap<string, LoginConfig>;
+  /** URLs that give host, port and TLS options. Each login keeps its own user, password and database. */
+  readonly replicas: readonly string[];
+  readonly maxReplicaLagMs: number;
+  readonly idempotency: boolean;
+  readonly idempotencyTtlMs: number;
+  readonly poolMode: PoolMode;
+  /** Startup parameters of every backend. */
+  readonly settings: Readonly<Record<string, string>>;
+  /** One statement each, run after connecting and again after every reset. */
+  readonly onConnect: readonly string[];
+  readonly pool: PoolConfig;
+  readonly limits: LimitsConfig;
+}
+
+/** Applies to each pool: one per login and database server. A limit that is off is Infinity. */
+export interface PoolConfig {
+  readonly min: number;
+  readonly max: number;
+  readonly queue: number;
+  readonly acquireTimeoutMs: number;
+  readonly connectTimeoutMs: number;
+  readonly maxOpening: number;
+  readonly idleTimeoutMs: number;
+  readonly maxLifetimeMs: number;
+  readonly maxUses: number;
+  readonly validateAfterMs: number;
+  readonly validateTimeoutMs: number;
+  readonly leaseWarningMs: number;
+  /** How long connecting must have failed before requests are refused without waiting. */
+  readonly breakerAfterMs: number;
+  readonly transactionShare: number;
+  readonly lowPriorityShare: number;
+  /** Prepared statements kept on each backend; 0 keeps none. */
+  readonly preparedStatements: number;
+  /** Quick reads that may share one write to a backend when all are busy; 1 turns that off. */
+  readonly pipeline: number;
+}
+
+export interface LimitsConfig {
+  readonly statementTimeoutMs: number;
+  readonly transactionIdleTimeoutMs: number;
+  readonly transactionTimeoutMs: number;
+  /** How long the reader of a stream or wire result may take nothing. */
+  readonly stalledReaderTimeoutMs: number;
+  readonly maxResponseBytes: number;
+  /** Infinity when off. */
+  readonly requestsPerSecond: number;
+  readonly burst: number;
+  /** Open WebSockets and wire connections; Infinity when off. */
+  readonly maxClients: number;
+}

@@ -1,0 +1,44 @@
+import type { PoolCounts } from "../pool/types.ts";
+import type { PoolName } from "./observer.ts";
+
+export interface PoolStatus extends PoolName, PoolCounts {
+  readonly min: number;
+  readonly breakerOpen: boolean;
+}
+
+export interface ReplicaStatus {
+  readonly target: string;
+  readonly healthy: boolean;
+  readonly lagMs: number | undefined;
+}
+
+export interface TransactionStatus {
+  /** For `endTransaction`. It is not the handle, and grants nothing. */
+  readonly id: string;
+  readonly login: string;
+  readonly transport: string;
+  readonly backendPid: number;
+  readonly ageMs: number;
+  readonly running: boolean;
+  readonly lastSql: string;
+}
+
+export interface TenantStatus {
+  readonly name: string;
+  readonly paused: boolean;
+  /** Open WebSockets and wire connections. */
+  readonly clients: number;
+  /** A pool with `min = 0` appears once it has been used. */
+  readonly pools: readonly PoolStatus[];
+  readonly replicas: readonly ReplicaStatus[];
+  readonly transactions: readonly TransactionStatus[];
+}
+
+/** What operators can see and do. A method returns false when it does not know the name or id. */
+export interface Controls {
+  status(): TenantStatus[];
+  pause(tenant: string): boolean;
+  resume(tenant: string): boolean;
+  recycle(tenant: string): boolean;
+  endTransaction(id: string): boolean;
+}

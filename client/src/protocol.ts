@@ -1,0 +1,168 @@
+/** Version 1 of the broker's JSON protocol. HTTP and WebSocket carry the same bodies. */
+
+/** What a failure means for the caller's data. */
+export type Outcome = "not_run" | "rolled_back" | "unknown";
+
+export type Isolation = "read uncommitted" | "read committed" | "repeatable read" | "serializable";
+
+export interface Statement {
+  sql: string;
+  /** Strings go as they are. An array becomes a Postgres array or JSON, by the parameter's type. */
+  params?: unknown[];
+}
+
+export interface RequestOptions {
+  /** "json" (default) gives objects of JSON values; "text" gives arrays of Postgres text. */
+  format?: "json" | "text";
+  /** Postgres settings for this request or transaction alone. */
+  settings?: Record<string, string | number | boolean>;
+  /** Milliseconds, queueing included, after which the broker stops the work and answers TIMEOUT. */
+  timeout?: number;
+  priority?: "normal" | "low";
+  /** Run read-only, on a replica when one is fit. */
+  replica?: boolean;
+  /** With `replica`: do not read data older than this position. */
+  bookmark?: string;
+  /** Queries and blocks only. Over HTTP the Idempotency-Key header does the same. */
+  idempotencyKey?: string;
+}
+
+export interface TransactionMode {
+  isolation?: Isolation;
+  readOnly?: boolean;
+  deferrable?: boolean;
+}
+
+/** POST /v1/query and POST /v1/stream */
+export interface QueryRequest extends Statement, RequestOptions {}
+
+/** POST /v1/transaction (a whole block) and POST /v1/begin (the start of an interactive transaction) */
+export interface BlockRequest extends RequestOptions, TransactionMode {
+  queries: Statement[];
+}
+
+/** POST /v1/step: the next request of an interactive transaction. */
+export interface StepRequest {
+  transaction: string;
+  /** 1 for the first step, then one more each time. Not checked for a rollback. */
+  seq: number;
+  queries?: Statement[];
+  /** Ends the transaction after `queries`. A rollback also stops a step that is still running. */
+  end?: "commit" | "rollback";
+  timeout?: number;
+}
+
+export interface Field {
+  name: string;
+  /** The type's OID. */
+  type: number;
+}
+
+export interface Result<Row = (string | null)[]> {
+  fields: Field[];
+  rows: Row[];
+  /** The command tag without its counts, such as "INSERT" or "CREATE TABLE". */
+  command: string;
+  rowCount: number | null;
+}
+
+export interface Committed {
+  /** After a write on a tenant with replicas. Bookmarks have one length and order as strings do. */
+  bookmark?: string;
+  /** The result was stored by an earlier request with the same idempotency key. */
+  replayed?: true;
+}
+
+export interface QueryReply extends Result, Committed {}
+
+export interface BlockReply extends Committed {
+  results: Result[];
+}
+
+export interface StepReply extends BlockReply {
+  /** The handle, for as long as the transaction is open. */
+  transaction?: string;
+}
+
+export interface ErrorBody {
+  /** A SQLSTATE or one of the broker's names. */
+  code: string;
+  message: string;
+  outcome: Outcome;
+  /** Which statement of a block or step failed. */
+  index?: number;
+  /** Seconds. Present when the cause is passing; HTTP repeats it as Retry-After. */
+  retryAfter?: number;
+  /** The work is known to have committed, though its result cannot be given. */
+  committed?: true;
+  /** This attempt held the idempotency key, so no earlier attempt had committed. */
+  claimed?: true;
+  requestId?: string;
+  pool?: { max: number; inUse: number; idle: number; opening: number; waiting: number };
+  lastConnectError?: string;
+  severity?: string;
+  detail?: string;
+  hint?: string;
+  position?: string;
+  internalPosition?: string;
+  internalQuery?: string;
+  where?: string;
+  schema?: string;
+  table?: string;
+  column?: string;
+  dataType?: string;
+  constraint?: string;
+  file?: string;
+  line?: string;
+  routine?: string;
+}
+
+export interface Failure {
+  error: ErrorBody;
+  /** Begin and step: the results of the statements before the failed one. Later ones did not run. */
+  results?: Result[];
+  /** Begin and step: present when the transaction is still open and awaits a rollback. */
+  transaction?: string;
+}
+
+/** A line of /v1/stream. Only `done` ends a complete stream. */
+export type StreamMessage =
+  | { fields: Field[] }
+  | { rows: (string | null)[][] }
+  | ({ done: true; command: string; rowCount: number | null } & Committed)
+  | Failure;
+
+/** A WebSocket frame is text: one message, or an array of them. */
+export type ClientMessage =
+  /** First on a socket, and again to renew. Requests may follow it at once. */
+  | { op: "auth"; token: string }
+  | { op: "ping" }
+  | ({ op: "query" | "stream"; id: number } & QueryRequest)
+  | ({ op: "transaction" | "begin"; id: number } & BlockRequest)
+  | ({ op: "step"; id: number } & StepRequest)
+  | { op: "listen"; id: number; channel: string }
+  /** Stops a request, stream or subscription, which then gets its last message. */
+  | { op: "cancel"; id: number }
+  /** One `rows` message of a stream was consumed. The broker runs at most four ahead. */
+  | { op: "more"; id: number };
+
+/** What a subscription receives. It ends with `done` after a cancel, or with an error. */
+export type ListenMessage =
+  | { listening: true }
+  | { payload: string }
+  /** Listening again after a loss; notifications may have been missed. */
+  | { gap: true }
+  | { done: true }
+  | Failure;
+
+export type ServerMessage =
+  | ({ id: number } & (QueryReply | StepReply | StreamMessage | ListenMessage | Failure))
+  /** The answer to each accepted `auth`. */
+  | { op: "ready"; maxFrameBytes: number; heartbeatMs: number }
+  | { op: "pong" }
+  /** The token expires soon; send `auth` with a new one. */
+  | { op: "renew" }
+  /** The broker is stopping; send new work on a new socket and close this one when it is quiet. */
+  | { op: "reconnect" }
+  /** Last on a socket. `error` is the answer to every request that has none yet. */
+  | { op: "close"; error: ErrorBody };
