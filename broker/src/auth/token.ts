@@ -1,0 +1,34 @@
+import { randomBytes } from "node:crypto";
+import { SignJWT } from "jose/jwt/sign";
+import { DEFAULT_LOGIN } from "../config/types.ts";
+
+export const ALGORITHM = "HS256";
+
+export interface TokenRequest {
+  readonly tenant: string;
+  readonly login?: string | undefined;
+  readonly ttlSeconds: number;
+  /** What `auth.revoked` lists. Random unless given. */
+  readonly id?: string | undefined;
+}
+
+export interface SignedToken {
+  readonly token: string;
+  readonly id: string;
+  readonly expiresAtMs: number;
+}
+
+/**
+ * A token is a JWT with `sub` (the tenant), `jti`, `exp` and, unless it is the default, `login`.
+ * It holds nothing else because it doubles as a password. Issued tokens outlive releases, so these
+ * claims keep their meaning for ever.
+ */
+export async function signToken(secret: string, request: TokenRequest): Promise<SignedToken> {
+  const id = request.id ?? randomBytes(8).toString("hex");
+  const exp = Math.ceil(Date.now() / 1000 + request.ttlSeconds);
+  const login = request.login === DEFAULT_LOGIN ? undefined : request.login;
+  const token = await new SignJWT({ sub: request.tenant, login, jti: id, exp })
+    .setProtectedHeader({ alg: ALGORITHM })
+    .sign(Buffer.from(secret));
+  return { token, id, expiresAtMs: exp * 1000 };
+}
