@@ -1,0 +1,112 @@
+import type { JWTPayload } from "jose";
+import { JWSSignatureVerificationFailed, JWTClaimValidationFailed, JWTExpired } from "jose/errors";
+import { jwtVerify } from "jose/jwt/verify";
+import { LRUCache } from "lru-cache";
+import { type AuthConfig, DEFAULT_LOGIN } from "../config/types.ts";
+import { type Fault, fault } from "../errors.ts";
+import { ALGORITHM } from "./token.ts";
+
+export interface Identity {
+  readonly tenant: string;
+  readonly login: string;
+  readonly tokenId: string;
+  /** Since the epoch. */
+  readonly expiresAtMs: number;
+}
+
+const MAX_TOKEN_CHARS = 2048;
+const MAX_CACHED_TOKENS = 10_000;
+const EXPIRED = "the token has expired";
+
+export class Authenticator {
+  private auth: AuthConfig;
+  /** Holds only tokens that are valid under `auth`, apart from their expiry. */
+  private readonly cache = new LRUCache<string, Identity>({ max: MAX_CACHED_TOKENS });
+  /** Lets a burst of requests with one new token share one verification. */
+  private readonly pending = new Map<string, Promise<Identity>>();
+
+  constructor(auth: AuthConfig) {
+    this.auth = auth;
+  }
+
+  /** Undefined says nothing about the token: ask `verify`. */
+  cached(token: string): Identity | undefined {
+    const identity = this.cache.get(token);
+    return identity !== undefined && Date.now() < identity.expiresAtMs ? identity : undefined;
+  }
+
+  /** Rejects with an UNAUTHORIZED fault. Whether the tenant and login exist is for the caller to check. */
+  verify(token: string): Promise<Identity> {
+    const known = this.cached(token) ?? this.pending.get(token);
+    if (known) return Promise.resolve(known);
+    const verifying = this.verifyAfresh(token).finally(() => this.pending.delete(token));
+    this.pending.set(token, verifying);
+    return verifying;
+  }
+
+  update(auth: AuthConfig): void {
+    this.auth = auth;
+    this.cache.clear();
+  }
+
+  private async verifyAfresh(token: string): Promise<Identity> {
+    const { auth } = this;
+    const identity = await readToken(token, auth.secrets).catch((refusal: unknown) => {
+      if (auth === this.auth) throw refusal;
+    });
+    // A reload during the await may have added or withdrawn the secret.
+    if (!identity || auth !== this.auth) return this.verifyAfresh(token);
+    if (auth.revoked.has(identity.tokenId)) throw unauthorized("the token has been revoked");
+    if (Date.now() >= identity.expiresAtMs) throw unauthorized(EXPIRED);
+    this.cache.set(token, identity);
+    return identity;
+  }
+}
+
+async function readToken(token: string, secrets: readonly string[]): Promise<Identity> {
+  if (token === "") throw unauthorized("no token was given");
+  if (token.length > MAX_TOKEN_CHARS) {
+    throw unauthorized(`the token is longer than ${MAX_TOKEN_CHARS} characters`);
+  }
+  for (const secret of secrets) {
+    const claims = await claimsSignedBy(secret, token);
+    if (claims) return identityOf(claims);
+  }
+  throw unauthorized("the token was not signed with any of this broker's secrets");
+}
+
+async function claimsSignedBy(secret: string, token: string): Promise<JWTPayload | undefined> {
+  try {
+    const options = { algorithms: [ALGORITHM], requiredClaims: ["exp"] };
+    return (await jwtVerify(token, Buffer.from(secret), options)).payload;
+  } catch (error) {
+    if (error instanceof JWSSignatureVerificationFailed) return undefined;
+    if (error instanceof JWTExpired) throw unauthorized(EXPIRED);
+    if (error instanceof JWTClaimValidationFailed) throw badClaim(error.claim);
+    throw unauthorized(`the token is not a JWT signed with ${ALGORITHM}; \`broker token\` makes one`);
+  }
+}
+
+function identityOf({ sub, login = DEFAULT_LOGIN, jti, exp }: JWTPayload): Identity {
+  // JSON's 1e999 is read as Infinity, which would never expire.
+  if (exp === undefined || !Number.isFinite(exp)) throw badClaim("exp");
+  return {
+    tenant: textClaim("sub", sub),
+    login: textClaim("login", login),
+    tokenId: textClaim("jti", jti),
+    expiresAtMs: exp * 1000,
+  };
+}
+
+function textClaim(claim: string, value: unknown): string {
+  if (typeof value !== "string" || value === "") throw badClaim(claim);
+  return value;
+}
+
+function badClaim(claim: string): Fault {
+  return unauthorized(`the token's "${claim}" claim is missing or not valid`);
+}
+
+function unauthorized(why: string): Fault {
+  return fault("UNAUTHORIZED", why);
+}
