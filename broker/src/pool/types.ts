@@ -95,3 +95,17 @@ export interface PoolEvents {
   leaseHeld(holder: string, heldMs: number): void;
   breakerChanged(open: boolean): void;
 }
+
+/** What decides a borrower's lane and shares. */
+export type BorrowerKind = Pick<Borrower<unknown>, "lowPriority" | "long">;
+
+/** The pool's own reasons. Those given to `destroy`, `evict` and `recycle` are passed on as they are. */
+export type EvictionReason =
+  | "idle_timeout"
+  | "max_lifetime"
+  | "max_uses"
+  | "validation_failed"
+  | "validation_timeout"
+  | "shrunk"
+  | "reclaimed"
+  | "pool_closed";

@@ -1,0 +1,310 @@
+import { Alarm } from "./alarm.ts";
+import type { PoolContext } from "./context.ts";
+import { Lane, type Waiter } from "./lane.ts";
+import { type GiveBack, PoolLease } from "./lease.ts";
+import { OpenPolicy } from "./open-policy.ts";
+import type { SharedCap } from "./shared-cap.ts";
+import { Shares } from "./shares.ts";
+import { type Entry, Stock } from "./stock.ts";
+import { Supply } from "./supply.ts";
+import type {
+  Borrower,
+  BorrowerKind,
+  Clock,
+  EvictionReason,
+  Factory,
+  PoolCounts,
+  PoolEvents,
+  PoolOptions,
+  Refusal,
+  Ticket,
+} from "./types.ts";
+import { WaitQueue } from "./wait-queue.ts";
+
+const RETRY_AFTER_MS = 1000;
+
+interface PoolSetup<R> {
+  readonly factory: Factory<R>;
+  readonly clock: Clock;
+  readonly options: PoolOptions;
+  readonly events: PoolEvents;
+  readonly cap?: SharedCap | undefined;
+}
+
+/**
+ * Lends a bounded set of resources. Each method records its change and calls `#settle`, the only place that
+ * answers borrowers. A new pool opens nothing until it is first warmed, asked or otherwise used.
+ */
+export class Pool<R> {
+  readonly #context: PoolContext<R>;
+  readonly #shares: Shares;
+  readonly #queue: WaitQueue<R>;
+  readonly #stock: Stock<R>;
+  readonly #policy: OpenPolicy<R>;
+  readonly #supply: Supply<R>;
+  readonly #deadlines: Alarm;
+  /** Refused, but not told yet. They can still withdraw. */
+  readonly #refused = new Lane<R>();
+  readonly #giveBack: GiveBack<R> = (entry, destroyReason) => this.#takeBack(entry, destroyReason);
+  #state: "open" | "draining" | "closed" = "open";
+  #paused = false;
+  /** A call from inside a callback only sets `#unsettled`, and the running loop does its work: no recursion. */
+  #settling = false;
+  #unsettled = false;
+  /** The latest reading of the clock. */
+  #now = 0;
+  #ended: Promise<void> | undefined;
+  #resolveEnded: (() => void) | undefined;
+
+  constructor({ factory, clock, options, events, cap }: PoolSetup<R>) {
+    const upkeep = new Alarm(clock, () => this.#runUpkeep());
+    this.#context = { factory, clock, options, events, upkeep, settle: (now) => this.#settle(now) };
+    this.#deadlines = new Alarm(clock, () => this.#expireWaiters());
+    this.#shares = new Shares(options);
+    this.#queue = new WaitQueue(this.#context, this.#shares, () => this.#settleNow());
+    this.#stock = new Stock(this.#context);
+    this.#policy = new OpenPolicy(this.#context);
+    this.#supply = new Supply(this.#context, this.#stock, this.#policy, () => this.#demand);
+    this.#supply.setCap(cap, clock.now());
+  }
+
+  get breakerOpen(): boolean {
+    return this.#policy.breakerOpen;
+  }
+
+  counts(): PoolCounts {
+    return {
+      max: this.#context.options.max,
+      inUse: this.#stock.leased,
+      idle: this.#stock.parked,
+      opening: this.#supply.opening,
+      closing: this.#stock.closing,
+      waiting: this.#queue.size,
+    };
+  }
+
+  /**
+   * Returns undefined when the borrower was answered already. A call from inside one of this pool's callbacks
+   * is answered after that callback returns.
+   *
+   * @param retryOfMs When this borrower first asked. It gets its old place back, whatever the queue's bound,
+   * and its old deadline or a short grace, whichever ends later.
+   */
+  acquire(borrower: Borrower<R>, retryOfMs?: number): Ticket | undefined {
+    const now = this.#context.clock.now();
+    this.#policy.noteRequest(now);
+    const reason = this.#reasonToTurnAway(borrower, retryOfMs !== undefined);
+    const waiter = this.#queue.add(borrower, now, retryOfMs);
+    if (reason !== undefined) this.#refuse(waiter, reason);
+    this.#settle(now);
+    if (waiter.lane === undefined) return undefined;
+    if (waiter.refusal === undefined) this.#deadlines.ringBy(this.#queue.deadlineOf(waiter), now);
+    return waiter;
+  }
+
+  /** Hands over the next waiter, with no callback, if it is an ordinary one that no idle resource could serve. */
+  takeWaiter(accept: (borrower: Borrower<R>) => boolean): Borrower<R> | undefined {
+    if (this.#paused || this.#stock.parked > 0) return undefined;
+    const waiter = this.#queue.peek();
+    if (waiter === undefined) return undefined;
+    const { borrower } = waiter;
+    if (borrower.long || borrower.lowPriority || !accept(borrower)) return undefined;
+    waiter.leave();
+    this.#settleNow();
+    return borrower;
+  }
+
+  /** Whether such a borrower would get an idle resource, perhaps after validation, without waiting for another. */
+  canLendNow(kind: BorrowerKind): boolean {
+    return this.#state === "open" && !this.#paused && this.#queue.wouldServe(kind, this.#stock.parked);
+  }
+
+  /** Reports that a parked resource died. A leased one is its borrower's to destroy. */
+  evict(resource: R, reason: string): void {
+    this.#stock.retireIfParked(resource, reason);
+    this.#settleNow();
+  }
+
+  /** Resolves when `min` are open, or as many as the cap leaves. Rejects with the first failure to open. */
+  warm(): Promise<void> {
+    const warmed = this.#supply.warm();
+    const now = this.#context.clock.now();
+    this.#policy.noteRequest(now);
+    this.#settle(now);
+    return warmed;
+  }
+
+  /** The new limits also apply to the resources and waiters already there. */
+  configure(options: PoolOptions): void {
+    const now = this.#context.clock.now();
+    this.#context.options = options;
+    this.#shares.configure(options);
+    // The reload may have mended whatever made opens fail for good.
+    if (this.#policy.failure === "permanent") this.#policy.startOver();
+    this.#deadlines.ringBy(this.#queue.nextDeadline(), now);
+    this.#runUpkeep();
+  }
+
+  setCap(cap: SharedCap | undefined): void {
+    const now = this.#context.clock.now();
+    this.#supply.setCap(cap, now);
+    this.#settle(now);
+  }
+
+  pause(): void {
+    this.#paused = true;
+    this.#settleNow();
+  }
+
+  resume(): void {
+    if (!this.#paused) return;
+    // The server was probably down on purpose, which must not count against those who waited for it.
+    this.#policy.startOver();
+    this.#paused = false;
+    this.#settleNow();
+  }
+
+  /** Replaces every resource: idle ones now, leased ones on release, those being opened when they arrive. */
+  recycle(reason: string): void {
+    this.#supply.retireAll(reason);
+    this.#policy.startOver();
+    this.#settleNow();
+  }
+
+  /** Serves those already waiting, refuses newcomers, and then closes. */
+  drain(): Promise<void> {
+    if (this.#state === "open") this.#state = "draining";
+    this.#supply.stopKeepingMin();
+    return this.#settleAndAwaitEnd();
+  }
+
+  /** Refuses all waiters. Resolves once every lease is back and every resource is gone. */
+  close(): Promise<void> {
+    this.#shutDown();
+    return this.#settleAndAwaitEnd();
+  }
+
+  get #demand(): number {
+    return this.#paused ? 0 : this.#queue.servable;
+  }
+
+  /** Whether waiting is pointless. A paused pool keeps its waiters regardless. */
+  get #failsFast(): boolean {
+    return !this.#paused && (this.#policy.breakerOpen || (this.#policy.givenUp && this.#stock.live === 0));
+  }
+
+  #reasonToTurnAway(kind: BorrowerKind, isRetry: boolean): Refusal["reason"] | undefined {
+    if (this.#state === "closed" || (this.#state === "draining" && !isRetry)) return "closed";
+    if (this.#failsFast) return "unavailable";
+    const spare = this.#paused ? 0 : this.#context.options.max - this.#stock.leased;
+    return !isRetry && this.#queue.isFullFor(kind, spare) ? "queue_full" : undefined;
+  }
+
+  #takeBack(entry: Entry<R>, destroyReason: string | undefined): void {
+    const now = this.#context.clock.now();
+    const reason = destroyReason ?? entry.doom;
+    if (reason !== undefined) this.#stock.retire(entry, reason);
+    else if (entry.uses >= this.#context.options.maxUses) this.#stock.evict(entry, "max_uses");
+    else if (this.#supply.capWantsBack(now)) this.#stock.evict(entry, "reclaimed");
+    else this.#stock.park(entry, now);
+    this.#settle(now);
+  }
+
+  #settleNow(): void {
+    this.#settle(this.#settling ? this.#now : this.#context.clock.now());
+  }
+
+  #settle(now: number): void {
+    this.#now = Math.max(this.#now, now);
+    this.#unsettled = true;
+    if (this.#settling) return;
+    this.#settling = true;
+    try {
+      while (this.#unsettled) {
+        // Any callback may change anything, so each answer starts from the top.
+        if (this.#answerOne()) continue;
+        this.#unsettled = false;
+        if (this.#state === "draining" && this.#queue.size === 0) this.#shutDown();
+        this.#supply.provide(this.#now);
+      }
+    } finally {
+      this.#settling = false;
+      // A callback threw. The error goes to the caller, but the other waiters must not be stranded.
+      if (this.#unsettled) this.#context.upkeep.ringBy(this.#now, this.#now);
+    }
+    if (this.#supply.size === 0 && this.#queue.size === 0) this.#rest();
+  }
+
+  #answerOne(): boolean {
+    if (this.#failsFast) this.#refuseAll("unavailable");
+    const refused = this.#refused.head;
+    if (refused?.refusal !== undefined) {
+      refused.leave();
+      refused.borrower.refused(refused.refusal);
+      return true;
+    }
+    this.#supply.trim();
+    const waiter = this.#paused ? undefined : this.#queue.peek();
+    if (waiter === undefined) return false;
+    const entry = this.#stock.lend(waiter.borrower, this.#now);
+    if (entry === undefined) return false;
+    this.#queue.removeServed(waiter);
+    waiter.borrower.granted(new PoolLease(entry, waiter.borrower, this.#shares, this.#giveBack));
+    return true;
+  }
+
+  #refuse(waiter: Waiter<R>, reason: Refusal["reason"]): void {
+    waiter.leave();
+    const hopeless =
+      reason === "closed" || (reason === "unavailable" && this.#policy.failure === "permanent");
+    waiter.refusal = {
+      reason,
+      counts: this.counts(),
+      lastOpenError: this.#policy.lastError,
+      retryAfterMs: hopeless ? undefined : RETRY_AFTER_MS,
+    };
+    this.#refused.append(waiter);
+  }
+
+  #refuseAll(reason: Refusal["reason"]): void {
+    for (const waiter of this.#queue.dueBy(Infinity)) this.#refuse(waiter, reason);
+  }
+
+  #expireWaiters(): void {
+    const now = this.#context.clock.now();
+    const reason = !this.#paused && this.#supply.isUnavailable(now) ? "unavailable" : "timeout";
+    for (const waiter of this.#queue.dueBy(now)) this.#refuse(waiter, reason);
+    this.#deadlines.ringBy(this.#queue.nextDeadline(), now);
+    this.#settle(now);
+  }
+
+  #runUpkeep(): void {
+    const now = this.#context.clock.now();
+    this.#stock.sweep(now);
+    this.#settle(now);
+  }
+
+  /** With no resources and no waiters, the only thing left to time is another attempt to open. */
+  #rest(): void {
+    this.#deadlines.cancel();
+    if (!this.#supply.wanting) this.#context.upkeep.cancel();
+    if (this.#state === "closed") this.#resolveEnded?.();
+  }
+
+  #shutDown(): void {
+    if (this.#state === "closed") return;
+    this.#state = "closed";
+    this.#refuseAll("closed");
+    this.#supply.stopKeepingMin();
+    this.#supply.retireAll("pool_closed" satisfies EvictionReason);
+    this.#supply.abortOpens();
+  }
+
+  #settleAndAwaitEnd(): Promise<void> {
+    this.#ended ??= new Promise((resolve) => {
+      this.#resolveEnded = resolve;
+    });
+    this.#settleNow();
+    return this.#ended;
+  }
+}

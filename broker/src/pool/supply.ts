@@ -1,0 +1,239 @@
+import type { PoolContext } from "./context.ts";
+import type { OpenPolicy } from "./open-policy.ts";
+import { type CapMember, CLAIM_INTERVAL_MS, type SharedCap } from "./shared-cap.ts";
+import type { Stock } from "./stock.ts";
+
+/** An open or validation counts as hanging after this, or after half the acquire timeout if that is less. */
+const HANGING_AFTER_MS = 1000;
+
+interface Attempt {
+  readonly controller: AbortController;
+  /** The reason to close the resource as soon as it arrives. */
+  doom: string | undefined;
+}
+
+interface Warming {
+  resolve(): void;
+  reject(error: unknown): void;
+}
+
+/** Keeps a pool at the right size: opens for waiters and for `min`, within `max`, the policy and the cap. */
+export class Supply<R> implements CapMember {
+  readonly #context: PoolContext<R>;
+  readonly #stock: Stock<R>;
+  readonly #policy: OpenPolicy<R>;
+  /** How many waiters could use a resource right now. */
+  readonly #demand: () => number;
+  readonly #attempts = new Set<Attempt>();
+  readonly #warmings: Warming[] = [];
+  #cap: SharedCap | undefined;
+  #keepsMin = true;
+  /** Since when nothing has worked although something was under way. */
+  #stalledSince = Infinity;
+
+  constructor(context: PoolContext<R>, stock: Stock<R>, policy: OpenPolicy<R>, demand: () => number) {
+    this.#context = context;
+    this.#stock = stock;
+    this.#policy = policy;
+    this.#demand = demand;
+  }
+
+  get opening(): number {
+    return this.#attempts.size;
+  }
+
+  get closing(): number {
+    return this.#stock.closing;
+  }
+
+  get size(): number {
+    return this.#stock.live + this.opening + this.closing;
+  }
+
+  get aboveMin(): boolean {
+    return this.#stock.live > this.#context.options.min;
+  }
+
+  get spareSince(): number | undefined {
+    // A resource is never taken before the waiter it was opened for has used it, or nobody might progress.
+    return this.#stock.parked > this.#demand() ? this.#stock.coldest?.lastUsedAt : undefined;
+  }
+
+  /** Whether the pool has a reason to open, be it allowed to or not. */
+  get wanting(): boolean {
+    return this.#shortForWaiters > 0 || this.#shortForUpkeep > 0;
+  }
+
+  now(): number {
+    return this.#context.clock.now();
+  }
+
+  slotsForWaiters(now: number): number {
+    const short = this.#shortForWaiters;
+    return short > 0 ? Math.min(short, this.#room(now, true)) : 0;
+  }
+
+  slotsForUpkeep(now: number): number {
+    const short = this.#shortForUpkeep;
+    return short > 0 ? Math.min(short, this.#room(now, false)) : 0;
+  }
+
+  open(now: number): void {
+    const attempt: Attempt = { controller: new AbortController(), doom: undefined };
+    this.#attempts.add(attempt);
+    this.#policy.noteAttempt(now);
+    this.#noteStall(now);
+    new Promise<R>((resolve) => resolve(this.#context.factory.open(attempt.controller.signal))).then(
+      (resource) => this.#onOpened(attempt, resource),
+      (error) => this.#onFailed(attempt, error),
+    );
+  }
+
+  surrender(): void {
+    const coldest = this.#stock.coldest;
+    if (coldest !== undefined) this.#stock.evict(coldest, "reclaimed");
+  }
+
+  setCap(cap: SharedCap | undefined, now: number): void {
+    const previous = this.#cap;
+    this.#cap = cap;
+    if (previous !== cap) previous?.leave(this, now);
+  }
+
+  capWantsBack(now: number): boolean {
+    return this.#cap?.wantsBack(this, now) ?? false;
+  }
+
+  /** Whether the pool cannot get a working resource, as opposed to being busy or capped. */
+  isUnavailable(now: number): boolean {
+    const { failure } = this.#policy;
+    if (this.#hasWorking || failure === "backpressure") return false;
+    const hangingAfterMs = Math.min(HANGING_AFTER_MS, this.#context.options.acquireTimeoutMs / 2);
+    return failure !== undefined || now - this.#stalledSince >= hangingAfterMs;
+  }
+
+  /** Closes the idle resources that must not be lent again: those over `max`, and replaceable old ones. */
+  trim(): void {
+    const stock = this.#stock;
+    while (stock.hasExpired && this.#mayRetireExpired) {
+      const expired = stock.findExpiredIdle();
+      if (expired === undefined) break;
+      stock.evict(expired, "max_lifetime");
+    }
+    while (stock.live > this.#context.options.max && stock.coldest !== undefined) {
+      stock.evict(stock.coldest, "shrunk");
+    }
+  }
+
+  /** Starts the validations and opens that are needed, and sets the alarm for those that must wait. */
+  provide(now: number): void {
+    const { upkeep } = this.#context;
+    this.#stock.validateUpTo(this.#demand(), now);
+    this.#reviewBreaker(now);
+    if (this.#cap === undefined) {
+      while (this.slotsForWaiters(now) > 0 || this.slotsForUpkeep(now) > 0) this.open(now);
+    } else if (this.#cap.report(this, now)) {
+      upkeep.ringBy(now + CLAIM_INTERVAL_MS, now);
+    }
+    if (this.#policy.failure !== undefined && this.wanting) {
+      const attemptAt = this.#policy.nextAttemptAt(this.#shortForWaiters > 0);
+      if (attemptAt > now) upkeep.ringBy(attemptAt, now);
+    }
+    upkeep.ringBy(this.#stock.nextIdleTimeout, now);
+    this.#noteStall(now);
+    if (this.#warmings.length > 0) this.#reviewWarmings();
+  }
+
+  warm(): Promise<void> {
+    return new Promise((resolve, reject) => this.#warmings.push({ resolve, reject }));
+  }
+
+  /** From now on, opens only for waiters. */
+  stopKeepingMin(): void {
+    this.#keepsMin = false;
+  }
+
+  retireAll(reason: string): void {
+    for (const attempt of this.#attempts) attempt.doom ??= reason;
+    this.#stock.retireAll(reason);
+  }
+
+  abortOpens(): void {
+    for (const attempt of this.#attempts) attempt.controller.abort();
+  }
+
+  get #hasWorking(): boolean {
+    return this.#stock.live > this.#stock.validating;
+  }
+
+  get #shortForWaiters(): number {
+    // An open breaker leaves no waiters, so its probe claims a capped slot on behalf of those it refused.
+    const probing = this.#keepsMin && this.#policy.breakerOpen && this.#policy.askedSinceFailure;
+    return Math.max(this.#demand(), probing ? 1 : 0) - this.#stock.parked - this.opening;
+  }
+
+  get #shortForUpkeep(): number {
+    if (!this.#keepsMin) return 0;
+    return Math.max(this.#stock.floor, this.#policy.breakerOpen ? 1 : 0) - this.#stock.live - this.opening;
+  }
+
+  get #mayRetireExpired(): boolean {
+    if (this.aboveMin) return true;
+    if (this.opening > 0 || this.closing > 0) return false;
+    // With no room for a successor it has to go first, which makes this one at a time.
+    if (this.size >= this.#context.options.max) return true;
+    return this.#cap?.full === true && this.#policy.failure === undefined;
+  }
+
+  #room(now: number, hasWaiters: boolean): number {
+    const underMax = this.#context.options.max - this.size;
+    return Math.max(0, Math.min(underMax, this.#policy.concurrency(now, hasWaiters) - this.opening));
+  }
+
+  #noteStall(now: number): void {
+    this.#stalledSince = this.#hasWorking || this.size === 0 ? Infinity : Math.min(this.#stalledSince, now);
+  }
+
+  #reviewBreaker(now: number): void {
+    if (!this.#policy.breakerOpen || this.opening > 0) return;
+    const lapsesAt = this.#policy.breakerLapsesAt;
+    if (now >= lapsesAt) this.#policy.startOver();
+    else this.#context.upkeep.ringBy(lapsesAt, now);
+  }
+
+  #reviewWarmings(): void {
+    const cappedOut = this.#cap?.full === true && this.size === this.#stock.live;
+    if (!this.#keepsMin) {
+      this.#failWarmings(new Error("The pool was closed before it was warm"));
+    } else if (this.#stock.live >= this.#context.options.min || cappedOut) {
+      for (const warming of this.#warmings.splice(0)) warming.resolve();
+    } else if (this.#policy.givenUp) {
+      this.#failWarmings(this.#policy.lastError);
+    }
+  }
+
+  #failWarmings(error: unknown): void {
+    for (const warming of this.#warmings.splice(0)) warming.reject(error);
+  }
+
+  #onOpened(attempt: Attempt, resource: R): void {
+    const now = this.now();
+    this.#attempts.delete(attempt);
+    this.#stock.add(resource, now, attempt.doom);
+    this.#policy.noteSuccess();
+    this.#context.settle(now);
+  }
+
+  #onFailed(attempt: Attempt, error: unknown): void {
+    const now = this.now();
+    this.#attempts.delete(attempt);
+    // One begun before a recycle may have used the old password or host, and says nothing about the new.
+    if (attempt.doom === undefined) {
+      const kind = this.#context.factory.classify(error);
+      this.#policy.noteFailure(error, kind, now, this.#stock.live > 0);
+      this.#failWarmings(error);
+      this.#context.events.openFailed(error, kind);
+    }
+    this.#context.settle(now);
+  }
+}
