@@ -19,46 +19,46 @@ const MAX_CACHED_TOKENS = 10_000;
 const EXPIRED = "the token has expired";
 
 export class Authenticator {
-  private auth: AuthConfig;
+  #auth: AuthConfig;
   /** Holds only tokens that are valid under `auth`, apart from their expiry. */
-  private readonly cache = new LRUCache<string, Identity>({ max: MAX_CACHED_TOKENS });
+  readonly #cache = new LRUCache<string, Identity>({ max: MAX_CACHED_TOKENS });
   /** Lets a burst of requests with one new token share one verification. */
-  private readonly pending = new Map<string, Promise<Identity>>();
+  readonly #pending = new Map<string, Promise<Identity>>();
 
   constructor(auth: AuthConfig) {
-    this.auth = auth;
+    this.#auth = auth;
   }
 
   /** Undefined says nothing about the token: ask `verify`. */
   cached(token: string): Identity | undefined {
-    const identity = this.cache.get(token);
+    const identity = this.#cache.get(token);
     return identity !== undefined && Date.now() < identity.expiresAtMs ? identity : undefined;
   }
 
   /** Rejects with an UNAUTHORIZED fault. Whether the tenant and login exist is for the caller to check. */
   verify(token: string): Promise<Identity> {
-    const known = this.cached(token) ?? this.pending.get(token);
+    const known = this.cached(token) ?? this.#pending.get(token);
     if (known) return Promise.resolve(known);
-    const verifying = this.verifyAfresh(token).finally(() => this.pending.delete(token));
-    this.pending.set(token, verifying);
+    const verifying = this.#verifyAfresh(token).finally(() => this.#pending.delete(token));
+    this.#pending.set(token, verifying);
     return verifying;
   }
 
   update(auth: AuthConfig): void {
-    this.auth = auth;
-    this.cache.clear();
+    this.#auth = auth;
+    this.#cache.clear();
   }
 
-  private async verifyAfresh(token: string): Promise<Identity> {
-    const { auth } = this;
+  async #verifyAfresh(token: string): Promise<Identity> {
+    const auth = this.#auth;
     const identity = await readToken(token, auth.secrets).catch((refusal: unknown) => {
-      if (auth === this.auth) throw refusal;
+      if (auth === this.#auth) throw refusal;
     });
     // A reload during the await may have added or withdrawn the secret.
-    if (!identity || auth !== this.auth) return this.verifyAfresh(token);
+    if (!identity || auth !== this.#auth) return this.#verifyAfresh(token);
     if (auth.revoked.has(identity.tokenId)) throw unauthorized("the token has been revoked");
     if (Date.now() >= identity.expiresAtMs) throw unauthorized(EXPIRED);
-    this.cache.set(token, identity);
+    this.#cache.set(token, identity);
     return identity;
   }
 }

@@ -17,14 +17,15 @@ function afterExit(command: string, args: readonly string[]): () => void {
   return () => void watcher.kill("SIGKILL");
 }
 
-/** Sends `signal` to the child if it outlives this process. */
-export function tether(child: ChildProcess, signal: NodeJS.Signals): void {
+/** Sends `signal` to the child, or to the process group that it leads, if it outlives this process. */
+export function tether(child: ChildProcess, signal: NodeJS.Signals, { group = false } = {}): void {
   if (child.pid === undefined) return;
-  const callOff = afterExit('kill -s "$1" "$2"', [signal.slice("SIG".length), String(child.pid)]);
+  const target = String(group ? -child.pid : child.pid);
+  const callOff = afterExit('kill -s "$1" -- "$2"', [signal.slice("SIG".length), target]);
   child.once("exit", callOff);
 }
 
 /** Removes a directory once this process has ended. The second try is for a child that was still writing. */
-export function removeAfterExit(directory: string): () => void {
-  return afterExit('rm -rf -- "$1" || { sleep 1; rm -rf -- "$1"; }', [directory]);
+export function removeAfterExit(directory: string): void {
+  afterExit('rm -rf -- "$1" || { sleep 1; rm -rf -- "$1"; }', [directory]);
 }

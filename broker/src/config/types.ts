@@ -34,6 +34,8 @@ export interface ServerConfig {
   readonly shutdownGraceMs: number;
 }
 
+export const MIN_SECRET_BYTES = 32;
+
 export interface AuthConfig {
   readonly secrets: readonly string[];
   readonly adminToken: string | undefined;
@@ -43,6 +45,7 @@ export interface AuthConfig {
 export interface LogConfig {
   readonly level: "debug" | "info" | "warn" | "error";
   readonly format: "auto" | "json" | "pretty";
+  /** Infinity when off. */
   readonly slowQueryMs: number;
 }
 
@@ -58,12 +61,16 @@ export interface LoginConfig {
   readonly passwordCommand: readonly string[] | undefined;
 }
 
+/** The only tenant when there is no file. */
+export const DEFAULT_TENANT = "default";
+
 export interface TenantConfig {
   readonly name: string;
   /** Always holds DEFAULT_LOGIN. */
   readonly logins: ReadonlyMap<string, LoginConfig>;
   /** URLs that give host, port and TLS options. Each login keeps its own user, password and database. */
   readonly replicas: readonly string[];
+  /** Infinity when off. */
   readonly maxReplicaLagMs: number;
   readonly idempotency: boolean;
   readonly idempotencyTtlMs: number;

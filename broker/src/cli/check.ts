@@ -1,0 +1,32 @@
+import { loadConfig } from "../config/load.ts";
+import { checkTenant } from "../engine/check.ts";
+import { printable } from "../log.ts";
+import type { Arguments } from "./arguments.ts";
+
+/** Many tenants often share one server, whose connection slots a check must not use up. */
+const TENANTS_AT_ONCE = 8;
+
+export async function check({ options }: Arguments): Promise<void> {
+  const { tenants } = loadConfig(options.config);
+  console.log(`${options.config ?? "The configuration"} is valid.`);
+
+  const unchecked = tenants.values();
+  let tried = 0;
+  let failed = 0;
+  async function checkSome(): Promise<void> {
+    for (const tenant of unchecked) {
+      for (const { login, target, serverVersion, error } of await checkTenant(tenant)) {
+        const subject = `tenant ${tenant.name}, login ${login}, ${target}`;
+        tried++;
+        if (error === undefined) {
+          console.log(printable(`ok      ${subject}: PostgreSQL ${serverVersion}`));
+        } else {
+          failed++;
+          console.error(printable(`FAILED  ${subject}: ${error}`));
+        }
+      }
+    }
+  }
+  await Promise.all(Array.from({ length: TENANTS_AT_ONCE }, checkSome));
+  if (failed > 0) throw new Error(`${failed} of ${tried} connections failed`);
+}

@@ -1,0 +1,128 @@
+import { writeFile } from "node:fs/promises";
+import { join, resolve } from "node:path";
+import postgres from "postgres";
+import { stringify } from "smol-toml";
+import { signToken } from "../auth/token.ts";
+import { loadConfig } from "../config/load.ts";
+import { readTextFile } from "../config/text-file.ts";
+import { DEFAULT_TENANT } from "../config/types.ts";
+import { messageOf } from "../errors.ts";
+import { type Arguments, columns } from "./arguments.ts";
+import {
+  claimDirectory,
+  DEV_DATABASE,
+  type DevSecrets,
+  loadSecrets,
+  startDatabase,
+} from "./dev-directory.ts";
+import { choosePorts } from "./dev-ports.ts";
+import { firstSignal, startReloadable } from "./lifecycle.ts";
+import { embeddedBinaries } from "./postgres-binaries.ts";
+
+const TOKEN_TTL_SECONDS = 30 * 86_400;
+const GENERATED = "# Written afresh at every start of `broker dev`.\n";
+
+const PORTS = [
+  { option: "port", usual: 8470 },
+  { option: "wire-port", usual: 6432, movable: true },
+  { option: "admin-port", usual: 8471, movable: true },
+  { option: "postgres-port", usual: 0 },
+];
+
+/** Something to run beside the broker, such as the example Worker. */
+export type Companion = (broker: { url: string; token: string; directory: string }) => {
+  /** Gives lines to add to the printed summary. */
+  readonly ready: Promise<string>;
+  /** Rejects if it ends by itself. */
+  readonly failed: Promise<never>;
+  stop(): Promise<void>;
+};
+
+export async function dev({ options }: Pick<Arguments, "options">, companion?: Companion): Promise<void> {
+  const directory = resolve(options.dir ?? (process.env.BROKER_DEV_DIR || ".broker"));
+  const schema = options.schema && readTextFile(options.schema);
+  const binaries = await embeddedBinaries();
+  const stopRequested = firstSignal("SIGINT", "SIGTERM", "SIGHUP");
+  const cleanups: (() => unknown)[] = [await claimDirectory(directory)];
+
+  try {
+    const ports = await choosePorts(PORTS, options);
+    const [, wirePort, , postgresPort] = ports;
+    const secrets = await loadSecrets(directory);
+    const database = await startDatabase(directory, binaries, secrets.password, postgresPort);
+    cleanups.push(() => database.child.kill("SIGINT") && database.exited);
+    const databaseUrl = localUrl(DEV_DATABASE, secrets.password, postgresPort);
+    if (schema) await Promise.race([stopRequested, runSchema(databaseUrl, schema, options.schema)]);
+
+    const configFile = await writeConfig(directory, ports, secrets, databaseUrl);
+    const broker = await startReloadable(() => loadConfig(configFile)).started;
+    cleanups.push(() => broker.stop());
+
+    const { token } = await signToken(secrets.secret, {
+      tenant: DEFAULT_TENANT,
+      ttlSeconds: TOKEN_TTL_SECONDS,
+    });
+    const beside = companion?.({ url: broker.url, token, directory });
+    cleanups.push(() => beside?.stop());
+
+    const databaseFailed = database.exited.then(() => {
+      throw new Error(`Postgres has stopped:\n${database.output().slice(-2000)}`);
+    });
+    const ended = Promise.race([stopRequested, databaseFailed, ...(beside ? [beside.failed] : [])]);
+    const more = await Promise.race([ended, beside?.ready ?? ""]);
+    if (more === undefined) return;
+
+    const places = columns([
+      ["Broker", broker.url],
+      ["Wire port", `${localUrl(DEV_DATABASE, "$BROKER_TOKEN", wirePort)} (pooled)`],
+      ["Postgres", `${databaseUrl} (direct)`],
+      ["Admin", `${broker.adminUrl} (admin token ${secrets.adminToken})`],
+      ["Config", configFile],
+    ]);
+    console.log(
+      `\n${places}\n\n${howToQuery(broker.url, token)}\n${more}\nCtrl-C stops everything. The data is kept.`,
+    );
+    await ended;
+  } finally {
+    for (const cleanup of cleanups.reverse()) await cleanup();
+  }
+}
+
+function localUrl(user: string, password: string, port: number): string {
+  return `postgres://${user}:${password}@127.0.0.1:${port}/${DEV_DATABASE}`;
+}
+
+function howToQuery(url: string, token: string): string {
+  return `BROKER_URL=${url}
+BROKER_TOKEN=${token}
+
+curl ${url}/v1/query -H 'Authorization: Bearer ${token}' -d '{"sql": "select now()"}'`;
+}
+
+/** A real file, so that `broker token --config` and the other commands work with it. */
+async function writeConfig(
+  directory: string,
+  [port, wire_port, admin_port]: readonly number[],
+  secrets: DevSecrets,
+  databaseUrl: string,
+): Promise<string> {
+  const file = join(directory, "broker.toml");
+  const document = {
+    server: { port, wire_port, admin_port, shutdown_grace: "2s" },
+    auth: { secrets: [secrets.secret], admin_token: secrets.adminToken },
+    tenants: { [DEFAULT_TENANT]: { url: `${databaseUrl}?sslmode=disable`, idempotency: true } },
+  };
+  await writeFile(file, GENERATED + stringify(document), { mode: 0o600 });
+  return file;
+}
+
+async function runSchema(databaseUrl: string, script: string, file: string | undefined): Promise<void> {
+  const sql = postgres(databaseUrl, { max: 1, ssl: false, onnotice: () => {} });
+  try {
+    await sql.unsafe(script).simple();
+  } catch (error) {
+    throw new Error(`${file} failed: ${messageOf(error)}`);
+  } finally {
+    await sql.end();
+  }
+}

@@ -1,0 +1,69 @@
+import { signToken } from "../auth/token.ts";
+import { didYouMean } from "../config/near-miss.ts";
+import { DEFAULT_LOGIN, DEFAULT_TENANT, MIN_SECRET_BYTES } from "../config/types.ts";
+import { parseDuration } from "../config/units.ts";
+import { type Arguments, UsageError } from "./arguments.ts";
+
+const MAX_TTL_DAYS = 3650;
+const MAX_CLAIM_CHARS = 64;
+
+interface Signer {
+  readonly secret: string;
+  readonly tenant: string;
+}
+
+export async function token({ options }: Arguments): Promise<void> {
+  const ttlMs = parseDuration(options.ttl ?? "1h") ?? 0;
+  if (ttlMs < 1000 || ttlMs > MAX_TTL_DAYS * 86_400_000) {
+    throw new UsageError(`--ttl must be a duration from 1s to ${MAX_TTL_DAYS}d, such as 15m, 1h or 90d`);
+  }
+  for (const name of ["tenant", "login", "id"]) {
+    if ((options[name]?.length ?? 0) > MAX_CLAIM_CHARS) {
+      throw new UsageError(`--${name} must be at most ${MAX_CLAIM_CHARS} characters long`);
+    }
+  }
+
+  const { secret, tenant } = options.config
+    ? await fromFile(options.config, options)
+    : fromEnvironment(options);
+  const signed = await signToken(secret, {
+    tenant,
+    login: options.login,
+    id: options.id,
+    ttlSeconds: ttlMs / 1000,
+  });
+  console.log(signed.token);
+  console.error(
+    `Token ${signed.id} for tenant ${tenant} expires at ${new Date(signed.expiresAtMs).toISOString()}`,
+  );
+}
+
+/** Any tenant may be named, since the secret may be that of a broker whose file is elsewhere. */
+function fromEnvironment({ tenant = DEFAULT_TENANT }: Arguments["options"]): Signer {
+  const secret = process.env.BROKER_SECRET;
+  if (!secret) {
+    throw new Error(
+      "Give --config FILE, or set BROKER_SECRET. For `broker dev` the file is .broker/broker.toml.",
+    );
+  }
+  if (Buffer.byteLength(secret) < MIN_SECRET_BYTES) {
+    throw new Error(`BROKER_SECRET must be at least ${MIN_SECRET_BYTES} bytes long`);
+  }
+  return { secret, tenant };
+}
+
+async function fromFile(file: string, options: Arguments["options"]): Promise<Signer> {
+  const { loadConfig } = await import("../config/load.ts");
+  const { auth, tenants } = loadConfig(file);
+  const names = [...tenants.keys()];
+  if (!options.tenant && names.length > 1) throw new UsageError(`--tenant is required: ${file} has several`);
+
+  const { tenant = names[0], login = DEFAULT_LOGIN, id } = options;
+  const logins = tenants.get(tenant)?.logins;
+  if (!logins) throw new Error(`${file} has no tenant "${tenant}"${didYouMean(tenant, names)}`);
+  if (!logins.has(login)) {
+    throw new Error(`Tenant "${tenant}" has no login "${login}"${didYouMean(login, [...logins.keys()])}`);
+  }
+  if (id !== undefined && auth.revoked.has(id)) throw new Error(`The id "${id}" is listed in auth.revoked`);
+  return { secret: auth.secrets[0], tenant };
+}

@@ -1,0 +1,110 @@
+import { resolve } from "node:path";
+import type { Problem } from "./problems.ts";
+import type { ConfigFile, LoginTable, TenantTable } from "./schema.ts";
+import { readTls } from "./tls-files.ts";
+import {
+  type Config,
+  DEFAULT_LOGIN,
+  type LimitsConfig,
+  type LoginConfig,
+  type PoolConfig,
+  type TenantConfig,
+} from "./types.ts";
+
+const DEFAULT_POOL_MIN = 2;
+const DEFAULT_POOL_MAX = 10;
+
+/** Paths are taken from `directory`. The result is of no use if `problems` has grown. */
+export function buildConfig(file: ConfigFile, directory: string, problems: Problem[]): Config {
+  const { server, auth, log } = file;
+  const tenants = Object.entries(file.tenants).map(([name, tenant]) => buildTenant(name, tenant, directory));
+  return {
+    server: {
+      host: server.host,
+      port: server.port,
+      wirePort: server.wire_port,
+      adminPort: server.admin_port,
+      adminHost: server.admin_host ?? server.host,
+      advertise: server.advertise,
+      tls: server.tls && readTls(server.tls, directory, problems),
+      corsOrigins: server.cors_origins,
+      wireAllowPlaintext: server.wire_allow_plaintext,
+      maxRequestBytes: server.max_request,
+      keepAliveMs: server.keep_alive,
+      authTimeoutMs: server.auth_timeout,
+      heartbeatMs: server.heartbeat,
+      maxInFlight: server.max_in_flight,
+      failFast: server.fail_fast,
+      shutdownDelayMs: server.shutdown_delay,
+      shutdownGraceMs: server.shutdown_grace,
+    },
+    auth: { secrets: auth.secrets, adminToken: auth.admin_token, revoked: new Set(auth.revoked) },
+    log: { level: log.level, format: log.format, slowQueryMs: log.slow_query },
+    backendCaps: new Map(Object.entries(file.backend_caps)),
+    tenants: new Map(tenants.map((tenant) => [tenant.name, tenant])),
+  };
+}
+
+function buildTenant(name: string, tenant: TenantTable, directory: string): TenantConfig {
+  const logins = Object.entries({ [DEFAULT_LOGIN]: tenant, ...tenant.logins });
+  return {
+    name,
+    logins: new Map(logins.map(([loginName, login]) => [loginName, buildLogin(login, directory)])),
+    replicas: tenant.replicas,
+    maxReplicaLagMs: tenant.max_replica_lag,
+    idempotency: tenant.idempotency,
+    idempotencyTtlMs: tenant.idempotency_ttl,
+    poolMode: tenant.pool_mode,
+    settings: tenant.settings,
+    onConnect: tenant.on_connect,
+    pool: buildPool(tenant.pool),
+    limits: buildLimits(tenant.limits),
+  };
+}
+
+function buildLogin(login: LoginTable, directory: string): LoginConfig {
+  const isProgramPath = (word: string, index: number): boolean => index === 0 && word.includes("/");
+  return {
+    url: login.url,
+    passwordFile: login.password_file && resolve(directory, login.password_file),
+    passwordCommand: login.password_command?.map((word, index) =>
+      isProgramPath(word, index) ? resolve(directory, word) : word,
+    ),
+  };
+}
+
+function buildPool(pool: TenantTable["pool"]): PoolConfig {
+  const max = pool.max ?? Math.max(DEFAULT_POOL_MAX, pool.min ?? 0);
+  return {
+    min: pool.min ?? Math.min(DEFAULT_POOL_MIN, max),
+    max,
+    queue: pool.queue,
+    acquireTimeoutMs: pool.acquire_timeout,
+    connectTimeoutMs: pool.connect_timeout,
+    maxOpening: pool.max_opening,
+    idleTimeoutMs: pool.idle_timeout,
+    maxLifetimeMs: pool.max_lifetime,
+    maxUses: pool.max_uses,
+    validateAfterMs: pool.validate_after,
+    validateTimeoutMs: pool.validate_timeout,
+    leaseWarningMs: pool.lease_warning,
+    breakerAfterMs: pool.breaker_after,
+    transactionShare: pool.transaction_share,
+    lowPriorityShare: pool.low_priority_share,
+    preparedStatements: pool.prepared_statements,
+    pipeline: pool.pipeline,
+  };
+}
+
+function buildLimits(limits: TenantTable["limits"]): LimitsConfig {
+  return {
+    statementTimeoutMs: limits.statement_timeout,
+    transactionIdleTimeoutMs: limits.transaction_idle_timeout,
+    transactionTimeoutMs: limits.transaction_timeout,
+    stalledReaderTimeoutMs: limits.stalled_reader_timeout,
+    maxResponseBytes: limits.max_response,
+    requestsPerSecond: limits.requests_per_second,
+    burst: limits.burst ?? Math.ceil(limits.requests_per_second),
+    maxClients: limits.max_clients,
+  };
+}

@@ -1,0 +1,93 @@
+import { serversOf } from "./database-url.ts";
+import { didYouMean } from "./near-miss.ts";
+import type { KeyPath, Problem } from "./problems.ts";
+import type { ConfigFile, LoginTable, TenantTable } from "./schema.ts";
+import { DEFAULT_LOGIN } from "./types.ts";
+
+/** Settings that are each valid but cannot hold together. */
+export function* findContradictions(file: ConfigFile): Generator<Problem> {
+  yield* inServer(file);
+  if (Object.keys(file.tenants).length === 0) {
+    yield { path: ["tenants"], message: "must hold at least one tenant: a [tenants.NAME] table with a url" };
+  }
+  for (const [name, tenant] of Object.entries(file.tenants)) yield* inTenant(["tenants", name], tenant);
+  yield* inBackendCaps(file);
+}
+
+function* inServer({ server, auth }: ConfigFile): Generator<Problem> {
+  const ports = ["port", "wire_port", "admin_port"] as const;
+  for (const key of ports) {
+    const first = ports.find((other) => server[other] === server[key]);
+    if (server[key] && first !== key) {
+      yield { path: ["server", key], message: `must differ from server.${first} (both are ${server[key]})` };
+    }
+  }
+  if (server.admin_port !== undefined && auth.admin_token === undefined) {
+    yield { path: ["auth", "admin_token"], message: "is required when there is an admin port" };
+  }
+  if (auth.admin_token !== undefined && auth.secrets.includes(auth.admin_token)) {
+    yield {
+      path: ["auth", "admin_token"],
+      message: "must differ from the secrets, or its holders could sign tokens",
+    };
+  }
+}
+
+function* inTenant(path: KeyPath, tenant: TenantTable): Generator<Problem> {
+  const { min, max } = tenant.pool;
+  if (min !== undefined && max !== undefined && min > max) {
+    yield { path: [...path, "pool", "min"], message: `(${min}) must not be greater than max (${max})` };
+  }
+  if (tenant.limits.burst !== undefined && !Number.isFinite(tenant.limits.requests_per_second)) {
+    yield { path: [...path, "limits", "burst"], message: "has no meaning without requests_per_second" };
+  }
+  if (Object.hasOwn(tenant.logins, DEFAULT_LOGIN)) {
+    yield { path: [...path, "logins", DEFAULT_LOGIN], message: "is reserved for the tenant's own url" };
+  }
+  for (const [name, value] of Object.entries(tenant.settings)) {
+    if (name.toLowerCase() === "datestyle" && !/^ISO\b/i.test(value)) {
+      yield {
+        path: [...path, "settings", name],
+        message: "must start with ISO, the style that clients parse",
+      };
+    }
+  }
+  yield* inLogin(path, tenant);
+  for (const [name, login] of Object.entries(tenant.logins)) yield* inLogin([...path, "logins", name], login);
+}
+
+function* inLogin(path: KeyPath, login: LoginTable): Generator<Problem> {
+  if (login.password_file !== undefined && login.password_command !== undefined) {
+    yield { path: [...path, "password_command"], message: "cannot be used together with password_file" };
+  }
+}
+
+function* inBackendCaps(file: ConfigFile): Generator<Problem> {
+  const caps = Object.entries(file.backend_caps);
+  if (caps.length === 0) return;
+  const minimums = writtenMinimums(file);
+  const servers = [...minimums.keys()];
+  const someHostUnknown = servers.some((server) => /^:\d+$/.test(server));
+  for (const [server, cap] of caps) {
+    const path = ["backend_caps", server];
+    const needed = minimums.get(server);
+    if (needed === undefined && !someHostUnknown) {
+      yield { path, message: `names a server that is in no tenant's URL${didYouMean(server, servers)}` };
+    } else if (needed !== undefined && needed > cap) {
+      yield { path, message: `(${cap}) is less than the sum of pool.min on that server (${needed})` };
+    }
+  }
+}
+
+/** For every server, the backends that the file itself asks to keep open there. */
+function writtenMinimums(file: ConfigFile): Map<string, number> {
+  const minimums = new Map<string, number>();
+  for (const tenant of Object.values(file.tenants)) {
+    for (const login of [tenant, ...Object.values(tenant.logins)]) {
+      for (const server of [login.url, ...tenant.replicas].flatMap(serversOf)) {
+        minimums.set(server, (minimums.get(server) ?? 0) + (tenant.pool.min ?? 0));
+      }
+    }
+  }
+  return minimums;
+}

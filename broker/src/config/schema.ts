@@ -1,0 +1,176 @@
+import { isIP } from "node:net";
+import { z } from "zod";
+import { serverName } from "./database-url.ts";
+import {
+  databaseUrl,
+  duration,
+  durationOrZero,
+  flag,
+  flattenKeys,
+  integer,
+  list,
+  matching,
+  named,
+  oneOf,
+  orEmpty,
+  origin,
+  orOff,
+  positive,
+  secret,
+  setting,
+  size,
+  table,
+  text,
+  value,
+} from "./values.ts";
+
+/** Startup parameters that a tenant may not set, each with the reason. */
+const RESERVED_SETTINGS = new Map([
+  ["client_encoding", "the broker reads and writes UTF-8"],
+  ["bytea_output", "clients parse bytea in the hex format"],
+  ["statement_timeout", "use limits.statement_timeout"],
+  ["user", "it belongs in the URL"],
+  ["database", "it belongs in the URL"],
+  ["replication", "backends must be ordinary sessions"],
+  ["options", "give each setting a key of its own"],
+]);
+
+const port = integer(0, 65_535);
+const name = matching(/^\w[\w.-]{0,62}$/, 'a name of up to 63 letters, digits, "_", "-" and "."');
+
+function host(input: unknown): string {
+  const address = text(input).replace(/^\[(.*)\]$/, "$1");
+  if (isIP(address) || /^[\w.-]+$/.test(address)) return address;
+  throw new Error("must be an IP address or a host name, without a scheme or port");
+}
+
+function advertised(input: unknown): string {
+  const address = origin(input);
+  if (["0.0.0.0", "[::]"].includes(new URL(address).hostname)) {
+    throw new Error("must be an address that other brokers can dial, not a wildcard");
+  }
+  return address;
+}
+
+function cappedServer(input: unknown): string {
+  try {
+    return serverName(text(input));
+  } catch {
+    throw new Error('must be a server named as "host:port"');
+  }
+}
+
+function settingName(input: unknown): string {
+  const parameter = matching(/^[A-Za-z_][\w$.]*$/, "the name of a Postgres setting")(input);
+  const reason = RESERVED_SETTINGS.get(parameter.toLowerCase());
+  if (reason) throw new Error(`cannot be set: ${reason}`);
+  return parameter;
+}
+
+function settingValue(input: unknown): string {
+  const scalar = ["string", "number", "boolean"].includes(typeof input);
+  if (scalar && !String(input).includes("\0")) return String(input);
+  throw new Error("must be a string without NUL, a number, true or false");
+}
+
+const server = table("[server]", {
+  host: setting(host, "127.0.0.1"),
+  port: setting(port, 8470),
+  wire_port: value(port).optional(),
+  admin_port: value(port).optional(),
+  admin_host: value(host).optional(),
+  advertise: value(advertised).optional(),
+  tls: table("[server.tls]", { cert: value(text), key: value(text), ca: value(text).optional() }).optional(),
+  cors_origins: list(value((input) => (input === "*" ? input : origin(input)))).default([]),
+  wire_allow_plaintext: setting(flag, false),
+  max_request: setting(size, "16MiB"),
+  // Outlasts the idle timeouts of AWS's (60 s) and Google's (600 s) load balancers.
+  keep_alive: setting(duration, "620s"),
+  auth_timeout: setting(duration, "10s"),
+  heartbeat: setting(duration, "15s"),
+  max_in_flight: setting(integer(1), 1000),
+  fail_fast: setting(flag, false),
+  shutdown_delay: setting(durationOrZero, "0s"),
+  shutdown_grace: setting(durationOrZero, "30s"),
+});
+
+const auth = table("[auth]", {
+  secrets: list(value(secret)).min(1, "must hold at least one secret"),
+  admin_token: value(matching(/^[!-~]+$/, "ASCII without spaces, as it travels in a header")).optional(),
+  revoked: list(value(text)).default([]),
+});
+
+const log = table("[log]", {
+  level: setting(oneOf("debug", "info", "warn", "error"), "info"),
+  format: setting(oneOf("auto", "json", "pretty"), "auto"),
+  slow_query: setting(orOff(durationOrZero), "1s"),
+});
+
+const pool = table("[tenants.NAME.pool]", {
+  min: value(integer(0)).optional(),
+  max: value(integer(1)).optional(),
+  queue: setting(integer(0), 1000),
+  acquire_timeout: setting(duration, "10s"),
+  connect_timeout: setting(duration, "5s"),
+  max_opening: setting(integer(1), 4),
+  idle_timeout: setting(orOff(duration), "5m"),
+  max_lifetime: setting(orOff(duration), "30m"),
+  max_uses: setting(orOff(integer(1)), "off"),
+  validate_after: setting(orOff(duration), "30s"),
+  validate_timeout: setting(duration, "2s"),
+  lease_warning: setting(orOff(duration), "2m"),
+  breaker_after: setting(orOff(duration), "15s"),
+  transaction_share: setting(positive(1), 0.8),
+  low_priority_share: setting(positive(1), 0.5),
+  prepared_statements: setting(integer(0), 100),
+  pipeline: setting(integer(1), 16),
+});
+
+const limits = table("[tenants.NAME.limits]", {
+  statement_timeout: setting(duration, "30s"),
+  transaction_idle_timeout: setting(duration, "10s"),
+  transaction_timeout: setting(duration, "60s"),
+  stalled_reader_timeout: setting(duration, "30s"),
+  max_response: setting(size, "16MiB"),
+  requests_per_second: setting(orOff(positive()), "off"),
+  burst: value(integer(1)).optional(),
+  max_clients: setting(orOff(integer(1)), "off"),
+});
+
+const loginKeys = {
+  url: value(databaseUrl),
+  password_file: value(text).optional(),
+  password_command: list(value(text)).min(1, "must name a program").optional(),
+};
+
+const login = table("[tenants.NAME.logins.NAME]", loginKeys);
+
+const tenant = table("[tenants.NAME]", {
+  ...loginKeys,
+  logins: named(
+    name,
+    z.preprocess((input) => (typeof input === "string" ? { url: input } : input), login),
+  ).default({}),
+  replicas: list(value(databaseUrl)).default([]),
+  max_replica_lag: setting(orOff(duration), "5s"),
+  idempotency: setting(flag, false),
+  idempotency_ttl: setting(duration, "24h"),
+  pool_mode: setting(oneOf("transaction", "session", "statement"), "transaction"),
+  settings: z.preprocess(flattenKeys, named(settingName, value(settingValue))).default({}),
+  on_connect: list(value(text)).default([]),
+  pool: orEmpty(pool),
+  limits: orEmpty(limits),
+});
+
+/** The file's keys and defaults. Values come out in milliseconds and bytes, under the file's own names. */
+export const fileSchema = table("the top level", {
+  server: orEmpty(server),
+  auth: orEmpty(auth),
+  log: orEmpty(log),
+  backend_caps: named(cappedServer, value(integer(1))).default({}),
+  tenants: named(name, tenant).default({}),
+});
+
+export type ConfigFile = z.output<typeof fileSchema>;
+export type TenantTable = z.output<typeof tenant>;
+export type LoginTable = z.output<typeof login>;
