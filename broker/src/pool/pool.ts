@@ -136,12 +136,10 @@ export class Pool<R> {
 
   /** The new limits also apply to the resources and waiters already there. */
   configure(options: PoolOptions): void {
-    const now = this.#context.clock.now();
     this.#context.options = options;
     this.#shares.configure(options);
     // The reload may have mended whatever made opens fail for good.
     if (this.#policy.failure === "permanent") this.#policy.startOver();
-    this.#deadlines.ringBy(this.#queue.nextDeadline(), now);
     this.#runUpkeep();
   }
 
@@ -280,6 +278,7 @@ export class Pool<R> {
 
   #runUpkeep(): void {
     const now = this.#context.clock.now();
+    this.#deadlines.ringBy(this.#queue.nextDeadline(), now);
     this.#stock.sweep(now);
     this.#settle(now);
   }

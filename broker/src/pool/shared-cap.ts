@@ -63,8 +63,9 @@ export class SharedCap {
     if (member !== undefined) this.#balance(member.now());
   }
 
-  get full(): boolean {
-    return this.#size >= this.#max;
+  /** Counts the member as it is now, since it may have freed a slot that it has not reported yet. */
+  isFull(member: CapMember): boolean {
+    return this.#size - (this.#seats.get(member)?.size ?? 0) + member.size >= this.#max;
   }
 
   /** Pools call this after every change. Returns whether the member is left short of slots for its waiters. */
@@ -142,7 +143,7 @@ export class SharedCap {
   }
 
   #handOutOne(now: number): boolean {
-    if (this.full) return false;
+    if (this.#size >= this.#max) return false;
     const seat = neediest(this.#claimants.size > 0 ? this.#claimants : this.#toppingUp);
     if (seat === undefined) return false;
     const { member } = seat;

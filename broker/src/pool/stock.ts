@@ -122,6 +122,7 @@ export class Stock<R> {
 
   /** Like `evict`, for a reason that the pool's user gave. */
   retire(entry: Entry<R>, reason: string): void {
+    if (entry.state === "closing") return;
     const { factory, clock, events } = this.#context;
     this.#leaveState(entry);
     this.#setExpired(entry, false);
@@ -203,7 +204,7 @@ export class Stock<R> {
   /** What broke one has probably broken the others. Checked in turn, each would cost a waiter a timeout. */
   #onUnfit(entry: Entry<R>, reason: EvictionReason, now: number): void {
     const suspects = this.#idle.filter((other) => other.since <= entry.since);
-    for (const suspect of suspects) this.#validate(suspect, now);
+    for (const suspect of suspects) if (suspect.state === "idle") this.#validate(suspect, now);
     this.evict(entry, reason);
   }
 

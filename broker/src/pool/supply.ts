@@ -182,7 +182,7 @@ export class Supply<R> implements CapMember {
     if (this.opening > 0 || this.closing > 0) return false;
     // With no room for a successor it has to go first, which makes this one at a time.
     if (this.size >= this.#context.options.max) return true;
-    return this.#cap?.full === true && this.#policy.failure === undefined;
+    return this.#cap?.isFull(this) === true && this.#policy.failure === undefined;
   }
 
   #room(now: number, hasWaiters: boolean): number {
@@ -202,7 +202,7 @@ export class Supply<R> implements CapMember {
   }
 
   #reviewWarmings(): void {
-    const cappedOut = this.#cap?.full === true && this.size === this.#stock.live;
+    const cappedOut = this.#cap?.isFull(this) === true && this.size === this.#stock.live;
     if (!this.#keepsMin) {
       this.#failWarmings(new Error("The pool was closed before it was warm"));
     } else if (this.#stock.live >= this.#context.options.min || cappedOut) {
