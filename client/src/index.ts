@@ -1,0 +1,26 @@
+import { buildClient } from "./client.ts";
+import { type ClientOptions, httpTransport } from "./http.ts";
+import type { Client } from "./types.ts";
+
+export { BrokerError } from "./errors.ts";
+export type { Fragment } from "./fragment.ts";
+export type { Field, Isolation, Outcome } from "./protocol.ts";
+export type { Query } from "./query.ts";
+export type { Client, Options, Row, Rows, Token, Transaction, TransactionOptions } from "./types.ts";
+export type { ClientOptions };
+
+/** A client over HTTP. It holds no connection, so one can serve a whole module. */
+export function createClient(options: ClientOptions): Client {
+  return buildClient(
+    httpTransport(() => options),
+    options,
+  );
+}
+
+function readEnvironment(): Partial<ClientOptions> {
+  const env = (globalThis as { process?: { env?: Record<string, string> } }).process?.env;
+  return { url: env?.BROKER_URL, token: env?.BROKER_TOKEN };
+}
+
+/** The client for BROKER_URL and BROKER_TOKEN, which are read at use and not at import. */
+export const sql: Client = /* @__PURE__ */ buildClient(/* @__PURE__ */ httpTransport(readEnvironment), {});

@@ -1,0 +1,59 @@
+import { json } from "./encode.ts";
+import { refuse } from "./errors.ts";
+import { Fragment, identifier, insert, list, set } from "./fragment.ts";
+import type { Row, Rows, Tag } from "./types.ts";
+
+/** Where a query runs: on a client, or in a transaction. */
+export interface Runner {
+  run(query: Fragment, asArrays?: boolean): Promise<Rows<unknown>>;
+  stream(query: Fragment): AsyncGenerator<unknown, void>;
+}
+
+/** Runs when it is first awaited. Until then it can go into a block or into another query. */
+export class Query<T = Row> extends Fragment implements PromiseLike<Rows<T>> {
+  readonly #runner: Runner;
+  #rows?: Promise<Rows<T>>;
+
+  constructor(runner: Runner, strings: readonly string[], values?: readonly unknown[]) {
+    super(strings, values);
+    this.#runner = runner;
+  }
+
+  // biome-ignore lint/suspicious/noThenProperty: awaiting a query is what runs it
+  then<A = Rows<T>, B = never>(
+    onRows?: ((rows: Rows<T>) => A | PromiseLike<A>) | null,
+    onError?: ((error: unknown) => B | PromiseLike<B>) | null,
+  ): Promise<A | B> {
+    this.#rows ??= this.#runner.run(this) as Promise<Rows<T>>;
+    return this.#rows.then(onRows, onError);
+  }
+
+  catch<B>(onError: (error: unknown) => B | PromiseLike<B>): Promise<Rows<T> | B> {
+    return this.then(null, onError);
+  }
+
+  finally(onSettled: () => void): Promise<Rows<T>> {
+    return this.then().finally(onSettled);
+  }
+
+  /** Runs the query, and gives each row as an array in column order. */
+  arrays(): Promise<Rows<unknown[]>> {
+    return this.#runner.run(this, true) as Promise<Rows<unknown[]>>;
+  }
+
+  /** Runs the query, and gives rows as they arrive. Leaving the loop cancels it. */
+  stream(): AsyncGenerator<T, void> {
+    return this.#runner.stream(this) as AsyncGenerator<T, void>;
+  }
+}
+
+export function createTag<Methods>(runner: Runner, methods: Methods): Tag & Methods {
+  const tag = <T>(strings: TemplateStringsArray, ...values: unknown[]): Query<T> => {
+    if (!Array.isArray(strings) || !strings.raw) refuse("Write sql`...`, or sql.query(text, params)");
+    // JavaScript gives a tag no text for a part with an escape such as \1.
+    if (strings.includes(undefined as never)) refuse("Write a backslash as \\\\");
+    return new Query(runner, strings, values);
+  };
+  const query = <T>(text: string, params?: readonly unknown[]): Query<T> => new Query(runner, [text], params);
+  return Object.assign(tag, { query, unsafe: query, identifier, list, insert, set, json }, methods);
+}

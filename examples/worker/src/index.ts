@@ -1,0 +1,155 @@
+// `sql` reads BROKER_URL and BROKER_TOKEN from process.env, which the nodejs_compat flag fills.
+import { BrokerError, sql } from "broker-client";
+
+interface Account {
+  id: number;
+  name: string;
+  balance: number;
+}
+
+type Input = Record<string, unknown>;
+
+const MAX_INTEGER = 2 ** 31 - 1;
+
+const ROUTES = [
+  "GET /accounts",
+  "GET /accounts/:id",
+  "POST /accounts { name, balance }",
+  "PATCH /accounts/:id { name }",
+  "POST /transfers { from, to, amount }",
+];
+
+/** A request that we turn down, with the status to answer. */
+class Refusal extends Error {
+  readonly status: number;
+
+  constructor(status: number, message: string) {
+    super(message);
+    this.status = status;
+  }
+}
+
+async function readInput(request: Request): Promise<Input> {
+  const input: unknown = await request.json().catch(() => undefined);
+  if (typeof input === "object" && input !== null) return input as Input;
+  throw new Refusal(400, "The body must be a JSON object");
+}
+
+function integer(value: unknown, name: string, min: number): number {
+  if (typeof value === "number" && Number.isInteger(value) && value >= min && value <= MAX_INTEGER)
+    return value;
+  throw new Refusal(400, `${name} must be an integer from ${min} to ${MAX_INTEGER}`);
+}
+
+function accountName(value: unknown): string {
+  if (typeof value === "string" && /^[^\p{Cc}\p{Cs}]{1,100}$/u.test(value)) return value;
+  throw new Refusal(400, "name must be text of 1 to 100 characters");
+}
+
+function found<T>(account: T | undefined): T {
+  if (account) return account;
+  throw new Refusal(404, "No such account");
+}
+
+function listAccounts(): PromiseLike<Account[]> {
+  return sql<Account>`select id, name, balance from accounts order by id limit 100`;
+}
+
+/** A read-only block: both queries see one snapshot, in one round trip. */
+async function showAccount(id: number): Promise<object> {
+  const [[account], entries] = await sql.transaction(
+    [
+      sql<Account>`select id, name, balance from accounts where id = ${id}`,
+      sql`select amount, note, created_at from entries where account_id = ${id} order by id desc limit 20`,
+    ],
+    { isolation: "repeatable read", readOnly: true },
+  );
+  return { ...found(account), entries };
+}
+
+/** A block: both rows are written or neither is, in one round trip. */
+async function openAccount(input: Input): Promise<Account> {
+  const name = accountName(input.name);
+  const balance = integer(input.balance ?? 0, "balance", 0);
+  const [[account]] = await sql.transaction([
+    sql<Account>`insert into accounts ${sql.insert({ name, balance })} returning id, name, balance`,
+    sql`insert into entries (account_id, amount, note)
+        select id, balance, 'opening balance' from accounts where name = ${name}`,
+  ]);
+  return account;
+}
+
+async function renameAccount(id: number, input: Input): Promise<Account> {
+  const [account] = await sql<Account>`
+    update accounts set name = ${accountName(input.name)} where id = ${id} returning id, name, balance`;
+  return found(account);
+}
+
+/** An interactive transaction: read, decide, write. Throwing rolls it back. */
+function transfer(input: Input): Promise<object> {
+  const from = integer(input.from, "from", 1);
+  const to = integer(input.to, "to", 1);
+  const amount = integer(input.amount, "amount", 1);
+  if (from === to) throw new Refusal(400, "from and to must differ");
+
+  return sql.transaction(async (tx) => {
+    // Locking in the order of ids keeps opposite transfers from deadlocking.
+    const accounts = await tx<Account>`
+      select id, name, balance from accounts where id in ${tx.list([from, to])} order by id for update`;
+    const payer = found(accounts.find((account) => account.id === from));
+    const payee = found(accounts.find((account) => account.id === to));
+    if (payer.balance < amount) throw new Refusal(409, "Insufficient funds");
+    if (payee.balance + amount > MAX_INTEGER) throw new Refusal(409, "The receiving account is full");
+
+    const entries = [
+      { account_id: from, amount: -amount, note: `to ${payee.name}` },
+      { account_id: to, amount, note: `from ${payer.name}` },
+    ];
+    // Statements issued together share one request.
+    const [[debited], [credited]] = await Promise.all([
+      tx`update accounts set balance = balance - ${amount} where id = ${from} returning id, name, balance`,
+      tx`update accounts set balance = balance + ${amount} where id = ${to} returning id, name, balance`,
+      tx`insert into entries ${tx.insert(entries)}`,
+    ]);
+    return { from: debited, to: credited };
+  });
+}
+
+async function route(request: Request): Promise<Response> {
+  const { pathname } = new URL(request.url);
+  const idText = /^\/accounts\/([^/]+)$/.exec(pathname)?.[1];
+  const id = (): number => integer(Number(idText), "id", 1);
+
+  switch (`${request.method} ${idText ? "/accounts/:id" : pathname}`) {
+    case "GET /":
+      return Response.json({ routes: ROUTES, accounts: await listAccounts() });
+    case "GET /accounts":
+      return Response.json(await listAccounts());
+    case "GET /accounts/:id":
+      return Response.json(await showAccount(id()));
+    case "POST /accounts":
+      return Response.json(await openAccount(await readInput(request)), { status: 201 });
+    case "PATCH /accounts/:id":
+      return Response.json(await renameAccount(id(), await readInput(request)));
+    case "POST /transfers":
+      return Response.json(await transfer(await readInput(request)), { status: 201 });
+    default:
+      throw new Refusal(404, "No such route");
+  }
+}
+
+function toResponse(error: unknown): Response {
+  if (error instanceof Refusal) return Response.json({ error: error.message }, { status: error.status });
+  if (!(error instanceof BrokerError)) throw error;
+  if (error.constraint === "accounts_name_key")
+    return Response.json({ error: "That name is taken" }, { status: 409 });
+
+  console.error(`${error.code} (${error.outcome}): ${error.message}`);
+  // The outcome tells our caller whether trying again is safe.
+  const body = { error: "The database request failed", code: error.code, outcome: error.outcome };
+  return Response.json(body, { status: error.outcome === "not_run" ? 503 : 500 });
+}
+
+export default {
+  fetch: (request: Request): Promise<Response> => route(request).catch(toResponse),
+};
