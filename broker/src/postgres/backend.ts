@@ -1,0 +1,182 @@
+import type { Socket } from "node:net";
+import { Alarm } from "./alarm.ts";
+import type { Greeting } from "./log-in.ts";
+import { type MessageHandler, MessageReader } from "./message-reader.ts";
+import { Frontend, Server, TransactionStatus } from "./message-types.ts";
+import { MessageWriter } from "./message-writer.ts";
+import type { ResetPlan } from "./reset.ts";
+import {
+  isFatal,
+  type Notification,
+  QueryError,
+  readError,
+  readNotification,
+  readParameterStatus,
+} from "./server-messages.ts";
+import { StatementCache } from "./statement-cache.ts";
+
+/** Longer than the server's check for a vanished client, so that a busy backend has time to notice. */
+const CLOSE_TIMEOUT_MS = 3000;
+
+/** Whoever is using the backend. */
+export interface BackendUser extends MessageHandler {
+  /** Everything from one read of the socket has been delivered. */
+  caughtUp(): void;
+  /** The connection is gone. A fatal error from the server arrives here, as a QueryError. */
+  lost(cause: Error): void;
+}
+
+/** Acts on a backend from outside, over a connection of its own. */
+export interface Interrupter {
+  /** Resolves once the server has passed the cancel on. */
+  cancel(cancelKey: Buffer): Promise<void>;
+  terminate(pid: number): Promise<void>;
+}
+
+/** One authenticated connection to Postgres, at message level. */
+export class Backend implements MessageHandler {
+  readonly out = new MessageWriter(16 * 1024);
+  readonly reader = new MessageReader(this);
+  readonly statements = new StatementCache();
+  readonly alarm = new Alarm();
+  readonly reset: ResetPlan;
+  readonly pid: number;
+  /** As last reported by the server. */
+  readonly parameters: Map<string, string>;
+  status: number = TransactionStatus.Idle;
+  user: BackendUser | undefined;
+  onNotification: ((notification: Notification) => void) | undefined;
+  /** Called after the user's `lost`, or alone when there is no user. */
+  onLost: (() => void) | undefined;
+  lostCause: Error | undefined;
+  /** Settles when no cancel is on its way. Until then, anything sent could be hit by one. */
+  cancelling: Promise<void> | undefined;
+  /** A cancel went unconfirmed and may arrive at any time, so the backend must not be used again. */
+  strayCancel = false;
+  /** Whether the server takes writes, as of the last ReadyForQuery. */
+  readOnly: boolean;
+  /** The value of `readOnly` on a clean session when the backend was opened. */
+  openedReadOnly = false;
+
+  readonly #socket: Socket;
+  readonly #cancelKey: Buffer;
+  readonly #interrupter: Interrupter;
+  readonly #gone: Promise<void>;
+
+  constructor(socket: Socket, greeting: Greeting, reset: ResetPlan, interrupter: Interrupter) {
+    this.#socket = socket;
+    this.#cancelKey = greeting.cancelKey;
+    this.#interrupter = interrupter;
+    this.reset = reset;
+    this.pid = greeting.cancelKey.readInt32BE(0);
+    this.parameters = greeting.parameters;
+    this.readOnly = this.#reportsReadOnly();
+    this.#gone = new Promise((resolve) => {
+      if (socket.closed) resolve();
+      else socket.once("close", () => resolve());
+    });
+    void this.#gone.then(() =>
+      this.abandon(socket.errored ?? new Error("the database closed the connection")),
+    );
+    socket.on("data", (chunk: Buffer) => this.#read(chunk)).resume();
+  }
+
+  get inRecovery(): boolean {
+    return this.parameters.get("in_hot_standby") === "on";
+  }
+
+  /** Sends what `out` holds. False asks the caller to wait for `whenDrained`. */
+  send(): boolean {
+    if (this.out.length === 0) return true;
+    const bytes = this.out.take();
+    return this.lostCause !== undefined || this.#socket.write(bytes);
+  }
+
+  whenDrained(callback: () => void): void {
+    this.#socket.once("drain", callback);
+  }
+
+  pause(): void {
+    if (!this.lostCause) this.#socket.pause();
+  }
+
+  resume(): void {
+    this.#socket.resume();
+  }
+
+  /** Asks the server to stop the running statement, unless such a request is already on its way. */
+  cancel(): void {
+    this.cancelling ??= this.#interrupter
+      .cancel(this.#cancelKey)
+      .catch(() => {
+        this.strayCancel = true;
+      })
+      .finally(() => {
+        this.cancelling = undefined;
+      });
+  }
+
+  /** For a statement that ignores cancels. The backend then reports a fatal error. */
+  terminate(): void {
+    this.strayCancel = true;
+    this.#interrupter.terminate(this.pid).catch(() => {});
+  }
+
+  /** Stops using the connection and tells the user so. The first cause is the one that is kept. */
+  abandon(cause: Error): void {
+    if (this.lostCause) return;
+    this.lostCause = cause;
+    this.alarm.dispose();
+    this.out.truncate(0);
+    if (this.#socket.writable) this.#socket.end(this.out.empty(Frontend.Terminate).take());
+    this.#socket.resume();
+    const timer = setTimeout(() => this.#socket.destroy(), CLOSE_TIMEOUT_MS);
+    void this.#gone.then(() => clearTimeout(timer));
+    this.user?.lost(cause);
+    this.onLost?.();
+  }
+
+  /** Resolves when the server has closed its side, which it does only as its process exits. */
+  close(): Promise<void> {
+    this.onLost = undefined;
+    this.abandon(new Error("the broker closed the connection"));
+    return this.#gone;
+  }
+
+  message(type: number, buffer: Buffer, start: number, end: number): void {
+    if (this.lostCause) return;
+    if (type === Server.ReadyForQuery) {
+      this.status = buffer[start];
+    } else if (type === Server.ParameterStatus) {
+      this.parameters.set(...readParameterStatus(buffer, start, end));
+      this.readOnly = this.#reportsReadOnly();
+    } else if (type === Server.NotificationResponse) {
+      this.onNotification?.(readNotification(buffer, start, end));
+    } else if (type === Server.ErrorResponse) {
+      const error = readError(buffer, start, end);
+      if (isFatal(error) || !this.user) {
+        this.abandon(new QueryError(error));
+        return;
+      }
+    }
+    this.user?.message(type, buffer, start, end);
+  }
+
+  oversized(type: number, bodyBytes: number): void {
+    if (!this.lostCause) this.user?.oversized(type, bodyBytes);
+  }
+
+  #read(chunk: Buffer): void {
+    if (this.lostCause) return;
+    try {
+      this.reader.push(chunk);
+      this.user?.caughtUp();
+    } catch (error) {
+      this.abandon(error as Error);
+    }
+  }
+
+  #reportsReadOnly(): boolean {
+    return this.inRecovery || this.parameters.get("default_transaction_read_only") === "on";
+  }
+}

@@ -1,0 +1,57 @@
+import { ByteWriter } from "./byte-writer.ts";
+import { Frontend, Subject } from "./message-types.ts";
+
+export type TextValue = string | null;
+
+/** Writes protocol messages. Callers make sure that names and SQL hold no NUL. */
+export class MessageWriter extends ByteWriter {
+  #lengthAt = 0;
+
+  begin(type: number): this {
+    this.#lengthAt = this.byte(type).length;
+    return this.int32(0);
+  }
+
+  end(): this {
+    this.patchInt32(this.#lengthAt, this.length - this.#lengthAt);
+    return this;
+  }
+
+  empty(type: number): this {
+    return this.byte(type).int32(4);
+  }
+
+  parse(name: string, sql: string): this {
+    return this.begin(Frontend.Parse).cString(name).cString(sql).uint16(0).end();
+  }
+
+  describe(subject: number, name: string): this {
+    return this.begin(Frontend.Describe).byte(subject).cString(name).end();
+  }
+
+  closeStatement(name: string): this {
+    return this.begin(Frontend.Close).byte(Subject.Statement).cString(name).end();
+  }
+
+  /** Binds the unnamed portal, with parameters and results as text. */
+  bind(statement: string, values: readonly TextValue[] = []): this {
+    this.begin(Frontend.Bind).byte(0).cString(statement).uint16(0).uint16(values.length);
+    for (const value of values) {
+      if (value === null) {
+        this.int32(-1);
+      } else {
+        const start = this.int32(0).length;
+        this.text(value).patchInt32(start - 4, this.length - start);
+      }
+    }
+    return this.uint16(0).end();
+  }
+
+  execute(): this {
+    return this.byte(Frontend.Execute).int32(9).byte(0).int32(0);
+  }
+
+  query(sql: string): this {
+    return this.begin(Frontend.Query).cString(sql).end();
+  }
+}

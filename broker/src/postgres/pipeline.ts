@@ -1,0 +1,253 @@
+import type { Backend, BackendUser } from "./backend.ts";
+import { ProtocolError } from "./message-reader.ts";
+import { Frontend, Server, Subject } from "./message-types.ts";
+import type { TextValue } from "./message-writer.ts";
+import type { Script } from "./reset.ts";
+import {
+  type Column,
+  QueryError,
+  readColumns,
+  readError,
+  readParameterTypes,
+  readRow,
+  type ServerError,
+} from "./server-messages.ts";
+import type { Prepared } from "./statement-cache.ts";
+
+export const NO_COLUMNS: readonly Column[] = [];
+
+/** Receives the result of a statement. Buffers are valid only during the call. */
+export interface RowSink {
+  begin(columns: readonly Column[]): void;
+  row(buffer: Buffer, start: number, end: number): void;
+  /** A row was too large to be read at all. */
+  rowSkipped(): void;
+  complete(tag: string): void;
+}
+
+/** Collects the rows of the broker's own queries. */
+export class TextRows implements RowSink {
+  readonly rows: TextValue[][] = [];
+  begin(): void {}
+  row(buffer: Buffer, start: number, end: number): void {
+    this.rows.push(readRow(buffer, start, end));
+  }
+  rowSkipped(): void {}
+  complete(): void {}
+}
+
+interface Reading {
+  readonly position: number;
+  readonly sink: RowSink;
+  readonly prepared: Prepared | undefined;
+}
+
+/**
+ * Statements written ahead of their answers, up to one Sync. Each has a position. After an error the
+ * server skips the rest, so the counters tell exactly which ran, which failed and which never started.
+ */
+export class Pipeline implements BackendUser {
+  readonly backend: Backend;
+  /** The position that the next statement will get. */
+  written = 0;
+  /** Statements before this position have started to execute. */
+  bound = 0;
+  /** Statements before this position have finished. */
+  completed = 0;
+  /** Raised by the statement at `completed`, or by the Sync when all have finished. */
+  error: ServerError | undefined;
+  /** A commit that was interrupted while waiting for a synchronous standby, and may not survive a failover. */
+  unreplicatedAt = -1;
+  onCaughtUp: (() => void) | undefined;
+
+  readonly #readings: Reading[] = [];
+  #nextReading = 0;
+  readonly #undescribed: Prepared[] = [];
+  #syncing = false;
+  #wake: (() => void) | undefined;
+
+  constructor(backend: Backend) {
+    this.backend = backend;
+    backend.user = this;
+  }
+
+  get failed(): boolean {
+    return this.error !== undefined || this.backend.lostCause !== undefined;
+  }
+
+  /** Returns the position of its first statement, as the next two do. */
+  script({ bytes, count }: Script): number {
+    this.backend.out.bytes(bytes);
+    this.written += count;
+    return this.written - count;
+  }
+
+  runSql(sql: string, values?: readonly TextValue[], sink?: RowSink): number {
+    const { out } = this.backend;
+    out.parse("", sql).bind("", values);
+    if (sink) {
+      out.describe(Subject.Portal, "");
+      this.#readings.push({ position: this.written, sink, prepared: undefined });
+    }
+    out.execute();
+    return this.written++;
+  }
+
+  runPrepared(prepared: Prepared, values: readonly TextValue[], sink?: RowSink): number {
+    this.backend.out.bind(prepared.name, values).execute();
+    if (sink) this.#readings.push({ position: this.written, sink, prepared });
+    return this.written++;
+  }
+
+  /** Parses and describes. The description is filled in before the statement's rows arrive. */
+  prepare(prepared: Prepared, sql: string): void {
+    const { out, statements } = this.backend;
+    statements.writeCloses(out);
+    out.parse(prepared.name, sql).describe(Subject.Statement, prepared.name);
+    this.#undescribed.push(prepared);
+  }
+
+  /** Makes the server send its answers so far when it reaches this point. */
+  requestAnswers(): void {
+    this.backend.out.empty(Frontend.Flush);
+  }
+
+  /** Sends, and resolves when all is answered or has failed. More may be written afterwards. */
+  flush(): Promise<void> {
+    if (this.failed || this.#answered()) return Promise.resolve();
+    this.requestAnswers();
+    return this.#send();
+  }
+
+  /** Sends, and resolves when the server is ready again or the connection is lost. Ends the pipeline. */
+  sync(): Promise<void> {
+    if (this.backend.lostCause) return Promise.resolve();
+    this.#syncing = true;
+    this.backend.out.empty(Frontend.Sync);
+    return this.#send();
+  }
+
+  throwIfFailed(): void {
+    if (this.error) throw new QueryError(this.error);
+    if (this.backend.lostCause) throw this.backend.lostCause;
+  }
+
+  message(type: number, buffer: Buffer, start: number, end: number): void {
+    switch (type) {
+      case Server.DataRow:
+        this.#reading()?.sink.row(buffer, start, end);
+        break;
+      case Server.BindComplete: {
+        this.bound++;
+        const reading = this.#reading();
+        if (reading?.prepared) reading.sink.begin(reading.prepared.columns ?? NO_COLUMNS);
+        break;
+      }
+      case Server.CommandComplete:
+      case Server.EmptyQueryResponse:
+        this.#complete(buffer, start, end);
+        break;
+      case Server.ParameterDescription:
+        this.#undescribed[0].parameterTypes = readParameterTypes(buffer, start, end);
+        break;
+      case Server.RowDescription:
+        this.#described(readColumns(buffer, start, end));
+        break;
+      case Server.NoData:
+        this.#described(NO_COLUMNS);
+        break;
+      case Server.ErrorResponse:
+        this.error ??= readError(buffer, start, end);
+        break;
+      case Server.NoticeResponse:
+        if (readError(buffer, start, end).routine === "SyncRepWaitForLSN")
+          this.unreplicatedAt = this.completed;
+        break;
+      case Server.ReadyForQuery:
+        this.backend.statements.settle(this.error !== undefined);
+        this.#resolve();
+        break;
+      case Server.CopyInResponse:
+        throw new ProtocolError("COPY FROM STDIN needs the wire port");
+    }
+  }
+
+  oversized(type: number): void {
+    if (type === Server.DataRow) this.#reading()?.sink.rowSkipped();
+    else if (type !== Server.NoticeResponse)
+      throw new ProtocolError("the database sent a message over max_response");
+  }
+
+  caughtUp(): void {
+    this.onCaughtUp?.();
+    if (!this.#syncing && (this.error || this.#answered())) this.#resolve();
+  }
+
+  lost(): void {
+    this.#resolve();
+  }
+
+  #reading(): Reading | undefined {
+    if (this.#nextReading === this.#readings.length) return undefined;
+    const reading = this.#readings[this.#nextReading];
+    return reading.position === this.completed ? reading : undefined;
+  }
+
+  #complete(buffer: Buffer, start: number, end: number): void {
+    const reading = this.#reading();
+    if (reading) {
+      this.#nextReading++;
+      reading.sink.complete(end > start ? buffer.toString("latin1", start, end - 1) : "");
+    }
+    this.completed++;
+  }
+
+  /** A statement's description follows its parameters; a portal's follows its Bind. */
+  #described(columns: readonly Column[]): void {
+    if (this.#undescribed[0]?.parameterTypes) (this.#undescribed.shift() as Prepared).columns = columns;
+    else this.#reading()?.sink.begin(columns);
+  }
+
+  #answered(): boolean {
+    return this.completed === this.written && this.#undescribed.length === 0;
+  }
+
+  #send(): Promise<void> {
+    return new Promise((resolve) => {
+      this.#wake = resolve;
+      this.backend.send();
+    });
+  }
+
+  #resolve(): void {
+    const wake = this.#wake;
+    this.#wake = undefined;
+    wake?.();
+  }
+}
+
+/** Runs one of the broker's own statements on a backend that nobody else is using. Throws on failure. */
+export async function queryRows(
+  backend: Backend,
+  timeoutMs: number,
+  sql: string,
+  values?: readonly TextValue[],
+): Promise<TextValue[][]> {
+  const pipeline = new Pipeline(backend);
+  const sink = new TextRows();
+  pipeline.runSql(sql, values, sink);
+  await syncWithin(pipeline, timeoutMs);
+  pipeline.throwIfFailed();
+  return sink.rows;
+}
+
+/** Gives the backend up when the server does not answer in time. */
+export async function syncWithin(pipeline: Pipeline, timeoutMs: number): Promise<void> {
+  const { backend } = pipeline;
+  backend.alarm.set(performance.now() + timeoutMs, () =>
+    backend.abandon(new Error(`the database did not answer within ${timeoutMs} ms`)),
+  );
+  await pipeline.sync();
+  backend.alarm.clear();
+  backend.user = undefined;
+}

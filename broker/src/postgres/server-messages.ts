@@ -1,0 +1,113 @@
+import { BodyReader } from "./message-reader.ts";
+import type { TextValue } from "./message-writer.ts";
+
+export interface Column {
+  readonly name: string;
+  readonly tableId: number;
+  readonly columnId: number;
+  readonly type: number;
+  readonly size: number;
+  readonly modifier: number;
+}
+
+export const ERROR_FIELDS = {
+  V: "severity",
+  C: "code",
+  M: "message",
+  D: "detail",
+  H: "hint",
+  P: "position",
+  p: "internalPosition",
+  q: "internalQuery",
+  W: "where",
+  s: "schema",
+  t: "table",
+  c: "column",
+  d: "dataType",
+  n: "constraint",
+  F: "file",
+  L: "line",
+  R: "routine",
+} as const;
+
+/** An ErrorResponse or NoticeResponse. */
+export type ServerError = { code: string; message: string } & {
+  [Name in (typeof ERROR_FIELDS)[keyof typeof ERROR_FIELDS]]?: string;
+};
+
+/** A ServerError where one has to be thrown. */
+export class QueryError extends Error {
+  readonly code: string;
+  readonly fields: ServerError;
+
+  constructor(fields: ServerError) {
+    super(fields.message);
+    this.code = fields.code;
+    this.fields = fields;
+  }
+}
+
+export function readError(buffer: Buffer, start: number, end: number): ServerError {
+  const body = new BodyReader(buffer, start, end);
+  const error: ServerError = { code: "XX000", message: "" };
+  for (let letter = body.byte(); letter !== 0; letter = body.byte()) {
+    const value = body.cString();
+    const name = ERROR_FIELDS[String.fromCharCode(letter) as keyof typeof ERROR_FIELDS];
+    if (name) error[name] = value;
+  }
+  return error;
+}
+
+/** The server closes the connection after these. */
+export function isFatal(error: ServerError): boolean {
+  return error.severity === "FATAL" || error.severity === "PANIC";
+}
+
+export function readColumns(buffer: Buffer, start: number, end: number): Column[] {
+  const body = new BodyReader(buffer, start, end);
+  return Array.from({ length: body.uint16() }, () => {
+    const column = {
+      name: body.cString(),
+      tableId: body.uint32(),
+      columnId: body.int16(),
+      type: body.uint32(),
+      size: body.int16(),
+      modifier: body.int32(),
+    };
+    body.skip(2);
+    return column;
+  });
+}
+
+export function readParameterTypes(buffer: Buffer, start: number, end: number): number[] {
+  const body = new BodyReader(buffer, start, end);
+  return Array.from({ length: body.uint16() }, () => body.uint32());
+}
+
+export function readRow(buffer: Buffer, start: number, end: number): TextValue[] {
+  const body = new BodyReader(buffer, start, end);
+  return Array.from({ length: body.uint16() }, () => {
+    const length = body.int32();
+    return length < 0 ? null : body.text(length);
+  });
+}
+
+export function readParameterStatus(
+  buffer: Buffer,
+  start: number,
+  end: number,
+): [name: string, value: string] {
+  const body = new BodyReader(buffer, start, end);
+  return [body.cString(), body.cString()];
+}
+
+export interface Notification {
+  readonly pid: number;
+  readonly channel: string;
+  readonly payload: string;
+}
+
+export function readNotification(buffer: Buffer, start: number, end: number): Notification {
+  const body = new BodyReader(buffer, start, end);
+  return { pid: body.int32(), channel: body.cString(), payload: body.cString() };
+}

@@ -1,0 +1,94 @@
+import type { MessageWriter } from "./message-writer.ts";
+import type { Column } from "./server-messages.ts";
+
+/**
+ * Postgres fixes a statement's parameter types when it parses it, and says nothing when a migration
+ * makes them wrong. Parsing again this often bounds how long that can go unnoticed.
+ */
+const MAX_AGE_MS = 10_000;
+
+export class Prepared {
+  readonly name: string;
+  readonly key: string;
+  readonly parsedAtMs: number;
+  /** Both are undefined until the server's description arrives. */
+  parameterTypes: readonly number[] | undefined;
+  columns: readonly Column[] | undefined;
+  /** `parameterTypes` with domains over JSON seen through; filled in when an array is first bound. */
+  arrayTargets: readonly number[] | undefined;
+  lastUse = 0;
+
+  constructor(name: string, key: string, parsedAtMs: number) {
+    this.name = name;
+    this.key = key;
+    this.parsedAtMs = parsedAtMs;
+  }
+}
+
+/** The protocol-level prepared statements of one backend. Names are never used twice. */
+export class StatementCache {
+  readonly #entries = new Map<string, Prepared>();
+  #toClose: string[] = [];
+  /** Written but not confirmed: after an error the server skips messages, and these must be sent again. */
+  #closing: string[] = [];
+  #named = 0;
+  #uses = 0;
+
+  /** Leaves out a statement that is too old, or was parsed before the schema last changed. */
+  find(key: string, nowMs: number, schemaChangedAtMs: number): Prepared | undefined {
+    const entry = this.#entries.get(key);
+    if (!entry || entry.parsedAtMs <= schemaChangedAtMs || nowMs - entry.parsedAtMs > MAX_AGE_MS)
+      return undefined;
+    entry.lastUse = ++this.#uses;
+    return entry;
+  }
+
+  /** The caller sends the Parse, after `writeCloses`. */
+  add(key: string, nowMs: number, capacity: number): Prepared {
+    const replaced = this.#entries.get(key);
+    if (replaced) this.drop(replaced);
+    while (this.#entries.size >= Math.max(capacity, 1)) this.drop(this.#leastRecentlyUsed());
+    const entry = new Prepared(`_b${(++this.#named).toString(36)}`, key, nowMs);
+    entry.lastUse = ++this.#uses;
+    this.#entries.set(key, entry);
+    return entry;
+  }
+
+  drop(entry: Prepared): void {
+    if (this.#entries.get(entry.key) !== entry) return;
+    this.#entries.delete(entry.key);
+    this.#toClose.push(entry.name);
+  }
+
+  /** Returns how many CloseComplete messages will follow. */
+  writeCloses(out: MessageWriter): number {
+    const names = this.#toClose;
+    if (names.length === 0) return 0;
+    this.#toClose = [];
+    for (const name of names) out.closeStatement(name);
+    this.#closing = this.#closing.concat(names);
+    return names.length;
+  }
+
+  /** Call once everything sent has been answered or skipped. */
+  settle(skipped: boolean): void {
+    if (skipped) {
+      this.#toClose = this.#toClose.concat(this.#closing);
+      for (const entry of this.#entries.values()) if (!entry.columns) this.drop(entry);
+    }
+    if (this.#closing.length > 0) this.#closing = [];
+  }
+
+  /** The server has dropped them all. */
+  forgetAll(): void {
+    this.#entries.clear();
+    this.#toClose = [];
+    this.#closing = [];
+  }
+
+  #leastRecentlyUsed(): Prepared {
+    let oldest: Prepared | undefined;
+    for (const entry of this.#entries.values()) if (!oldest || entry.lastUse < oldest.lastUse) oldest = entry;
+    return oldest as Prepared;
+  }
+}
