@@ -1,6 +1,6 @@
 // Uses nothing outside Node 20, because it runs before anything is installed.
 import { spawnSync } from "node:child_process";
-import { chmodSync, existsSync, readdirSync, readFileSync, rmSync, statSync, writeFileSync } from "node:fs";
+import { chmodSync, existsSync, readdirSync, readFileSync, rmSync, statSync } from "node:fs";
 import { join } from "node:path";
 import { fileURLToPath } from "node:url";
 
@@ -11,7 +11,7 @@ export const TOOL_NODE = join(ROOT, "node_modules/node/bin/node");
 export const SYSTEM_NODE = process.env.npm_node_execpath ?? process.execPath;
 
 const TSC = join(ROOT, "node_modules/typescript/bin/tsc");
-const BUILD_STAMP = join(ROOT, "node_modules/.build-stamp");
+const BUILT_COMMAND = join(ROOT, "broker/dist/cli/main.js");
 const PACKAGES = ["client", "broker"];
 
 /** Ends this process too when the program fails. */
@@ -67,12 +67,11 @@ export function build() {
     run(process.execPath, [TSC, "-p", name]);
     removeOrphans(name);
   }
-  chmodSync(join(ROOT, "broker/dist/cli/main.js"), 0o755);
-  writeFileSync(BUILD_STAMP, "");
+  chmodSync(BUILT_COMMAND, 0o755);
 }
 
 export function buildIfNeeded() {
-  const builtAt = statSync(BUILD_STAMP, { throwIfNoEntry: false })?.mtimeMs ?? 0;
+  const builtAt = statSync(BUILT_COMMAND, { throwIfNoEntry: false })?.mtimeMs ?? 0;
   const changed = (name) => filesIn(name, "src").some((file) => statSync(file).mtimeMs > builtAt);
   if (PACKAGES.some((name) => !existsSync(join(ROOT, name, "dist")) || changed(name))) build();
 }

@@ -1,11 +1,12 @@
 import { execFile } from "node:child_process";
-import { existsSync, readdirSync, readFileSync } from "node:fs";
+import { existsSync } from "node:fs";
 import { appendFile, chown, mkdir, mkdtemp, rename, rm, writeFile } from "node:fs/promises";
 import { join } from "node:path";
 import { promisify } from "node:util";
 import pg from "pg";
 import { createCluster, launchPostgres } from "../../broker/src/cli/embedded-postgres.ts";
 import { binariesIn, embeddedBinaries } from "../../broker/src/cli/postgres-binaries.ts";
+import { descendantsOf } from "./processes.ts";
 import { freePort, scratchDirectory } from "./scratch.ts";
 import { makeCertificates } from "./tls.ts";
 import { until } from "./wait.ts";
@@ -92,7 +93,7 @@ async function serve(binaries, home, tls) {
   /** SIGKILL for every process of the server at once, as in a power cut: no client is told. */
   async function kill() {
     if (server.child.kill("SIGSTOP")) {
-      for (const pid of childrenOf(server.child.pid)) process.kill(pid, "SIGKILL");
+      for (const pid of descendantsOf(server.child.pid)) process.kill(pid, "SIGKILL");
       server.child.kill("SIGKILL");
     }
     await server.exited;
@@ -191,16 +192,4 @@ function configure(dataDir, settings) {
     ([key, value]) => `${key} = '${`${value}`.replaceAll("'", "''")}'\n`,
   );
   return appendFile(join(dataDir, "postgresql.conf"), lines.join(""));
-}
-
-function childrenOf(parent) {
-  const parentOf = (pid) => {
-    try {
-      return Number(/^PPid:\s*(\d+)/m.exec(readFileSync(`/proc/${pid}/status`, "utf8"))[1]);
-    } catch {
-      return undefined;
-    }
-  };
-  const pids = readdirSync("/proc").map(Number).filter(Number.isInteger);
-  return pids.filter((pid) => parentOf(pid) === parent);
 }
