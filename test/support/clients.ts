@@ -1,0 +1,57 @@
+import assert from "node:assert/strict";
+import NodeWebSocket from "ws";
+import { BrokerError, createClient } from "../../client/src/index.ts";
+import { connect } from "../../client/src/ws.ts";
+import { until } from "./wait.ts";
+
+export const TRANSPORTS = ["http", "ws"];
+
+/**
+ * A client that closes with the test `t`. `sent` holds its requests as `{ op, ...body }`, and over
+ * WebSocket `frames` holds every frame as an array of messages.
+ */
+export function openClient(t, transport, options) {
+  const sent = [];
+  const frames = [];
+  if (transport === "http") {
+    const record = (url, init) => {
+      sent.push({ op: url.split("/").at(-1), ...JSON.parse(init.body) });
+      return fetch(url, init);
+    };
+    return { sql: createClient({ fetch: record, ...options }), sent };
+  }
+  class RecordingWebSocket extends NodeWebSocket {
+    send(text) {
+      frames.push([JSON.parse(text)].flat());
+      sent.push(...frames.at(-1).filter(({ op }) => !["auth", "ping", "more", "cancel"].includes(op)));
+      super.send(text);
+    }
+  }
+  const sql = connect({ WebSocket: RecordingWebSocket, ...options });
+  t.after(() => sql.close());
+  return { sql, sent, frames };
+}
+
+/** Asserts that the work fails with a BrokerError that has these fields, and returns the error. */
+export async function fails(work, expected) {
+  const error = await work.then(
+    () => assert.fail("It succeeded"),
+    (reason) => reason,
+  );
+  assert.ok(error instanceof BrokerError, error);
+  assert.throws(() => {
+    throw error;
+  }, expected);
+  return error;
+}
+
+/** Waits until exactly `count` backends are running a statement that contains `marker`. */
+export function untilRunning(postgres, marker, count = 1) {
+  const text = "select from pg_stat_activity where state = 'active' and strpos(query, $1) > 0";
+  return until(async () => (await postgres.query(text, [marker])).length === count, { what: marker });
+}
+
+export function untilNoTransaction(postgres) {
+  const text = "select from pg_stat_activity where state like 'idle in transaction%'";
+  return until(async () => (await postgres.query(text)).length === 0, { timeoutMs: 8000 });
+}
