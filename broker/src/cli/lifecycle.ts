@@ -19,10 +19,8 @@ export function startReloadable(load: () => Config): ReloadableBroker {
   async function reloadNow(): Promise<void> {
     try {
       const broker = await started;
-      const next = load();
-      await broker.apply(next);
+      await broker.apply(load());
       log.info("reloaded");
-      log.level = next.log.level;
     } catch (error) {
       log.error({ reason: messageOf(error) }, "reload failed");
       throw error;
