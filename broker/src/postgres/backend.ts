@@ -81,6 +81,10 @@ export class Backend implements MessageHandler {
     socket.on("data", (chunk: Buffer) => this.#read(chunk)).resume();
   }
 
+  get inTransaction(): boolean {
+    return this.status !== TransactionStatus.Idle;
+  }
+
   get inRecovery(): boolean {
     return this.parameters.get("in_hot_standby") === "on";
   }

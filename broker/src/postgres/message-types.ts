@@ -25,6 +25,7 @@ export const Server = {
   BindComplete: code("2"),
   CloseComplete: code("3"),
   CommandComplete: code("C"),
+  CopyData: code("d"),
   CopyInResponse: code("G"),
   CopyOutResponse: code("H"),
   DataRow: code("D"),

@@ -66,3 +66,12 @@ export class ResetPlan {
 export function asksForDiscard(error: ServerError): boolean {
   return error.code === "26000" || error.message.includes(LEFTOVER_MARK);
 }
+
+/** Sets session settings in the order given. */
+export function settingsSql(count: number): string {
+  const calls = Array.from(
+    { length: count },
+    (_, i) => `pg_catalog.set_config($${2 * i + 1}, $${2 * i + 2}, false)`,
+  );
+  return `select ${calls.join(", ")}`;
+}

@@ -96,3 +96,24 @@ function quoteEnd(sql: string, start: number, backslashEscapes: boolean): number
   }
   return sql.length;
 }
+
+const MAX_SHOWN_CHARS = 500;
+
+/** A statement's shape for logs and status pages. Literals and comments may hold secrets, and are left out. */
+export function withoutLiterals(sql: string): string {
+  let shape = "";
+  for (const { kind, text } of tokenize(sql)) {
+    if (shape.length > MAX_SHOWN_CHARS) return `${shape.slice(0, MAX_SHOWN_CHARS)}…`;
+    const isDigit = kind === "symbol" && text >= "0" && text <= "9";
+    if (isDigit && /(?:\$\d*|\?)$/.test(shape.slice(-6))) {
+      if (!shape.endsWith("?")) shape += text;
+      continue;
+    }
+    const joined =
+      kind === "symbol" && (".,):;".includes(text) || ("<>=|".includes(text) && /[<>=!|-]$/.test(shape)));
+    if (shape && !joined && !".(:".includes(shape[shape.length - 1])) shape += " ";
+    if (kind === "string" || isDigit) shape += "?";
+    else shape += kind === "name" ? quoteName(text) : text;
+  }
+  return shape;
+}

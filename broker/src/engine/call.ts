@@ -1,0 +1,214 @@
+import type { Outcome } from "broker-client/protocol";
+import { Fault } from "../errors.ts";
+import type { Borrower, Lease, Refusal, Ticket } from "../pool/types.ts";
+import type { Backend } from "../postgres/backend.ts";
+import type { Pipeline } from "../postgres/pipeline.ts";
+import type { BackendPool } from "./backend-pool.ts";
+import type { CachePolicy } from "./batch.ts";
+import { runWithRiders } from "./convoy.ts";
+import { Loan } from "./loan.ts";
+import type { Login } from "./login.ts";
+import { isArrayParameter } from "./parameters.ts";
+import { runAlone } from "./run-alone.ts";
+import type { StatementFacts } from "./statement-facts.ts";
+import type { Tenant } from "./tenant.ts";
+import type { Done, Job, Outlet, Timing, Work } from "./work.ts";
+
+/** Enough to get past a whole pool of backends that died together. */
+const MAX_ATTEMPTS = 25;
+const MAX_REPEATS_AFTER_LOSS = 2;
+
+/** The statements that make a call exactly-once, inside its transaction. */
+export interface Claim {
+  /** Returns the position of the statement that takes the key. */
+  writeClaim(pipeline: Pipeline): number;
+  writeResult(pipeline: Pipeline, body: Buffer): void;
+}
+
+/** A query, block or stream, from the queue to its answer, over as many attempts as are safe. */
+export class Call implements Borrower<Backend>, Job, Timing {
+  readonly login: Login;
+  readonly tenant: Tenant;
+  readonly work: Work;
+  readonly facts: readonly StatementFacts[];
+  readonly outlet: Outlet | undefined;
+  readonly claim: Claim | undefined;
+  readonly lowPriority: boolean;
+  readonly long: boolean;
+  /** As known before this call, whose failure would change it. */
+  readonly wasQuick: boolean;
+  /** Parse COMMIT afresh, because the statements may deallocate the standing one. */
+  cautious: boolean;
+  stopped: Fault | undefined;
+  /** Set while the call has a backend to itself. */
+  onStop: (() => void) | undefined;
+  queueMs = 0;
+  databaseMs = 0;
+
+  readonly #done: Done;
+  readonly #askedAtMs = performance.now();
+  #pool: BackendPool;
+  #ticket: Ticket | undefined;
+  #phaseStartMs = this.#askedAtMs;
+  #phase: "queued" | "running" | "finished" = "queued";
+  #attempts = 0;
+  #losses = 0;
+  /** An earlier attempt, under an idempotency key, may have committed. */
+  #inDoubt = false;
+  #distrustsCache = false;
+
+  /** Throws a Fault for a statement that cannot be run as a query. */
+  constructor(login: Login, work: Work, done: Done, outlet?: Outlet, claim?: Claim) {
+    this.login = login;
+    this.tenant = login.tenant;
+    this.work = work;
+    this.facts = login.tenant.factsOf(work.queries, work.block);
+    this.outlet = outlet;
+    this.claim = claim;
+    this.lowPriority = work.lowPriority === true;
+    this.long = outlet !== undefined;
+    this.wasQuick = this.facts.every(isQuick);
+    this.cautious = this.facts.some(disturbsSession);
+    this.#done = done;
+    this.#pool = login.poolFor(work);
+  }
+
+  get wantsBookmark(): boolean {
+    return this.tenant.hasReplicas && !this.work.replica;
+  }
+
+  get mayRunBare(): boolean {
+    const { work } = this;
+    return !work.block && !work.replica && !this.claim && !this.outlet && !this.facts[0].cacheable;
+  }
+
+  /** Whether this is a quick, plain read that may share one write to a backend with others. */
+  get mayRide(): boolean {
+    const { work } = this;
+    if (work.block || !this.wasQuick || this.cautious || this.#attempts > 0 || this.claim || this.long)
+      return false;
+    return this.facts[0].isSelect && this.facts[0].quick && !work.queries[0].params.some(isArrayParameter);
+  }
+
+  start(): this {
+    this.#enqueue(undefined);
+    return this;
+  }
+
+  describe(): string {
+    return `request ${this.work.requestId}`;
+  }
+
+  granted(lease: Lease<Backend>): void {
+    const loan = new Loan(this.#pool, lease);
+    const nowMs = performance.now();
+    const running = (this.mayRide && runWithRiders(loan, this, nowMs)) || runAlone(loan, this, nowMs);
+    running.catch((error: unknown) => {
+      loan.destroy("internal_error");
+      this.finish(this.tenant.internalFault(error, this.work.requestId));
+    });
+  }
+
+  refused(refusal: Refusal): void {
+    if (this.#pool.isReplica) {
+      this.avoidReplicas();
+      this.#enqueue(this.#askedAtMs);
+    } else {
+      this.finish(this.#pool.faultFor(refusal));
+    }
+  }
+
+  /** The call has left the queue for a backend. */
+  boarded(nowMs: number): void {
+    this.#ticket = undefined;
+    this.#phase = "running";
+    this.#attempts++;
+    this.#pool.observer.acquired(nowMs - this.#phaseStartMs);
+    this.queueMs += nowMs - this.#phaseStartMs;
+    this.#phaseStartMs = nowMs;
+  }
+
+  /** The backend has answered. */
+  alighted(nowMs: number): void {
+    if (this.onStop) this.tenant.loneCalls.delete(this);
+    this.onStop = undefined;
+    this.databaseMs += nowMs - this.#phaseStartMs;
+    this.#pool.ran(this.work.queries[0]?.sql ?? "", nowMs - this.#phaseStartMs, this.work.requestId);
+    this.#phaseStartMs = nowMs;
+  }
+
+  stop(reason: Fault): void {
+    if (this.stopped || this.#phase === "finished") return;
+    this.stopped = reason;
+    if (this.#phase === "running") {
+      this.onStop?.();
+    } else {
+      this.#ticket?.withdraw();
+      this.finish(reason);
+    }
+  }
+
+  cachePolicy(nowMs: number): CachePolicy | undefined {
+    if (this.outlet) return undefined;
+    const staleUpToMs = this.#distrustsCache ? nowMs : this.tenant.schemaChangedAtMs;
+    return { keyPrefix: parseSettingsKey(this.work.settings), nowMs, staleUpToMs };
+  }
+
+  /** Returns false when the cache was already ruled out, so that repeating would not help. */
+  distrustCache(): boolean {
+    const trusted = !this.#distrustsCache;
+    this.#distrustsCache = this.cautious = true;
+    return trusted;
+  }
+
+  avoidReplicas(): void {
+    this.#pool = this.login.primary;
+  }
+
+  mayRepeatAfterLoss(outcome: Outcome): boolean {
+    this.#inDoubt ||= outcome === "unknown";
+    return ++this.#losses <= MAX_REPEATS_AFTER_LOSS;
+  }
+
+  /** Rejoins the queue in its old place. Returns false when it has been tried too often. */
+  retry(): boolean {
+    if (this.#attempts >= MAX_ATTEMPTS) return false;
+    this.#enqueue(this.#askedAtMs);
+    return true;
+  }
+
+  learn(elapsedMs: number, resultBytes: number): void {
+    for (const facts of this.facts) facts.ran(elapsedMs, resultBytes);
+  }
+
+  committed(body: Buffer, needsBookmark: boolean, bookmark: string | undefined): void {
+    if (this.facts.some(changesSchema)) this.tenant.schemaChanged();
+    if (needsBookmark) void this.login.bookmarked(body, bookmark).then((answer) => this.finish(answer));
+    else this.finish(body);
+  }
+
+  finish(answer: Buffer | Fault): void {
+    if (this.#phase === "finished") return;
+    if (this.#phase === "queued") this.queueMs += performance.now() - this.#phaseStartMs;
+    this.#phase = "finished";
+    const doubtful = this.#inDoubt && answer instanceof Fault && !answer.body.claimed;
+    this.#done(doubtful ? answer.with({ outcome: "unknown" }) : answer, this);
+  }
+
+  #enqueue(retryOfMs: number | undefined): void {
+    this.#phase = "queued";
+    // A synchronous grant returns no ticket, and by then the call may already be queued again.
+    this.#ticket = this.#pool.acquire(this, retryOfMs) ?? this.#ticket;
+  }
+}
+
+const isQuick = (facts: StatementFacts): boolean => facts.quick;
+const disturbsSession = (facts: StatementFacts): boolean => facts.disturbsSession;
+const changesSchema = (facts: StatementFacts): boolean => facts.changesSchema;
+
+/** Custom settings, which have a dot in their names, play no part in parsing. */
+function parseSettingsKey(settings: Work["settings"]): string {
+  if (!settings) return "";
+  const builtIn = Object.entries(settings).filter(([name]) => !name.includes("."));
+  return builtIn.length > 0 ? `${JSON.stringify(builtIn)}\0` : "";
+}

@@ -1,0 +1,37 @@
+import { type ClientMessage, endsBatch } from "../../postgres/client-messages.ts";
+import { Frontend } from "../../postgres/message-types.ts";
+
+const FULL_BYTES = 256 * 1024;
+/** What a message costs to hold, besides its bytes. */
+const OVERHEAD_BYTES = 100;
+
+/** A wire client's messages that have not been dealt with yet. */
+export class Inbox {
+  readonly messages: ClientMessage[] = [];
+  #bytes = 0;
+
+  get full(): boolean {
+    return this.#bytes >= FULL_BYTES;
+  }
+
+  push(message: ClientMessage): void {
+    this.messages.push(message);
+    this.#bytes += message.bytes.length + OVERHEAD_BYTES;
+  }
+
+  shift(): void {
+    this.#bytes -= (this.messages.shift() as ClientMessage).bytes.length + OVERHEAD_BYTES;
+  }
+
+  putBack(messages: readonly ClientMessage[]): void {
+    this.messages.unshift(...messages);
+    for (const { bytes } of messages) this.#bytes += bytes.length + OVERHEAD_BYTES;
+  }
+
+  /** The messages up to the first that the client waits on. Until there is one, it needs no backend. */
+  firstRequest(): ClientMessage[] | undefined {
+    const end = this.messages.findIndex(({ type }) => endsBatch(type) || type === Frontend.Flush);
+    if (end !== -1) return this.messages.slice(0, end + 1);
+    return this.full ? this.messages.slice() : undefined;
+  }
+}

@@ -1,0 +1,65 @@
+import type { Fault } from "../errors.ts";
+import type { Parameter } from "./parameters.ts";
+
+export interface Query {
+  readonly sql: string;
+  readonly params: readonly Parameter[];
+}
+
+export interface ResultFormat {
+  /** JSON values where a type has one, or Postgres's text throughout. */
+  readonly values: "json" | "text";
+  readonly rows: "objects" | "arrays";
+  readonly dialect: "broker" | "neon";
+}
+
+export const JSON_FORMAT: ResultFormat = { values: "json", rows: "objects", dialect: "broker" };
+export const TEXT_FORMAT: ResultFormat = { values: "text", rows: "arrays", dialect: "broker" };
+
+/** A validated request, the same for every transport. */
+export interface Work {
+  readonly requestId: string;
+  readonly queries: readonly Query[];
+  /** A block answers with a list of results, a lone query with just its own. */
+  readonly block: boolean;
+  readonly format: ResultFormat;
+  readonly isolation?: string | undefined;
+  readonly readOnly?: boolean | undefined;
+  readonly deferrable?: boolean | undefined;
+  readonly settings?: Readonly<Record<string, string>> | undefined;
+  readonly timeoutMs?: number | undefined;
+  readonly lowPriority?: boolean | undefined;
+  readonly replica?: boolean | undefined;
+  readonly bookmark?: string | undefined;
+  readonly idempotencyKey?: string | undefined;
+  /** For the broker's own reading of a stored result, which grows when it is quoted. */
+  readonly unlimited?: boolean;
+}
+
+export interface Timing {
+  readonly queueMs: number;
+  readonly databaseMs: number;
+}
+
+export const NO_TIME: Timing = { queueMs: 0, databaseMs: 0 };
+
+/** Called exactly once, possibly before the call that started the work returns. A Buffer is a JSON object. */
+export type Done = (answer: Buffer | Fault, timing: Timing) => void;
+
+export interface Job {
+  /** Stops the work. Its answer is then `reason` with the true outcome, or success if it had committed. */
+  stop(reason: Fault): void;
+}
+
+/** Where a stream's messages go. */
+export interface Outlet {
+  /** Takes a JSON object. False asks for nothing more until `onReady` is called. */
+  write(message: Buffer): boolean;
+  onReady: (() => void) | undefined;
+}
+
+/** Adds members to a JSON object that has at least one. */
+export function withMembers(object: Buffer, members: object): Buffer {
+  const added = JSON.stringify(members);
+  return added === "{}" ? object : Buffer.concat([object.subarray(0, -1), Buffer.from(`,${added.slice(1)}`)]);
+}
