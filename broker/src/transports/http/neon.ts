@@ -1,0 +1,75 @@
+import { wireError } from "../../engine/session/wire-error.ts";
+import type { Query, ResultFormat, Timing, Work } from "../../engine/work.ts";
+import { Fault, fault } from "../../errors.ts";
+import { type Body, badRequest, readKey, readQueries, readQuery } from "../request-body.ts";
+import type { Exchange } from "./exchange.ts";
+
+const ISOLATIONS = new Map([
+  ["ReadUncommitted", "read uncommitted"],
+  ["ReadCommitted", "read committed"],
+  ["RepeatableRead", "repeatable read"],
+  ["Serializable", "serializable"],
+]);
+
+/** By raw text output, then by array mode. Shared objects let row encoders be cached. */
+const FORMATS: ResultFormat[][] = (["json", "text"] as const).map((values) =>
+  (["objects", "arrays"] as const).map((rows) => ({ values, rows, dialect: "neon" })),
+);
+
+const PASSWORD_IN_URL = /^[a-z]+:\/\/[^:/@]*:([^/]*)@/i;
+
+/** Neon's /sql. Of the connection string only the password is read, so its host is never dialled. */
+export async function neonSql(exchange: Exchange): Promise<void> {
+  try {
+    const { identity, body } = await exchange.readAs(tokenOf(exchange));
+    const job = exchange.engine.run(identity, readWork(exchange, body), (answer, timing) => {
+      if (answer instanceof Fault) fail(exchange, answer, timing);
+      else exchange.reply(200, answer, timing);
+    });
+    exchange.stopOnHangUp(job);
+  } catch (error) {
+    fail(exchange, error);
+  }
+}
+
+function tokenOf(exchange: Exchange): string {
+  if (exchange.header("authorization")) return exchange.bearerToken();
+  const password = PASSWORD_IN_URL.exec(exchange.header("neon-connection-string") ?? "")?.[1];
+  if (!password) throw fault("UNAUTHORIZED", "give the token as the password in Neon-Connection-String");
+  // Tokens are ASCII. Unlike decodeURIComponent, this lets a stray percent sign through to be refused.
+  return password.replace(/%([\da-f]{2})/gi, (_, hex: string) =>
+    String.fromCharCode(Number.parseInt(hex, 16)),
+  );
+}
+
+function readWork(exchange: Exchange, body: Body): Work {
+  const flag = (name: string): boolean => exchange.header(name) === "true";
+  const block = body.queries !== undefined;
+  const level = block ? exchange.header("neon-batch-isolation-level") : undefined;
+  if (level !== undefined && !ISOLATIONS.has(level)) {
+    throw badRequest(`Neon-Batch-Isolation-Level must be one of ${[...ISOLATIONS.keys()].join(", ")}`);
+  }
+  const arrayMode = typeof body.arrayMode === "boolean" ? body.arrayMode : flag("neon-array-mode");
+  return {
+    requestId: exchange.id,
+    queries: block ? readQueries(body.queries, readNeonQuery) : [readNeonQuery(body)],
+    block,
+    format: FORMATS[Number(flag("neon-raw-text-output"))][Number(arrayMode)],
+    isolation: level && ISOLATIONS.get(level),
+    readOnly: block && flag("neon-batch-read-only"),
+    deferrable: block && flag("neon-batch-deferrable"),
+    idempotencyKey: readKey(undefined, exchange.header("idempotency-key")),
+  };
+}
+
+function readNeonQuery({ query, params }: Body): Query {
+  if (typeof query !== "string") throw badRequest("query must be a string");
+  return readQuery(query, params);
+}
+
+/** The driver reads an error's fields only from a 400, and they are the same ones that the wire gives. */
+function fail(exchange: Exchange, error: unknown, timing?: Timing): void {
+  const failure = exchange.report(error);
+  const fields = { severity: "ERROR", ...failure.body, ...wireError(failure) };
+  exchange.reply(400, Buffer.from(JSON.stringify(fields)), timing, failure.body.retryAfter);
+}

@@ -1,0 +1,86 @@
+import type { StepJob } from "../../engine/transactions.ts";
+import type { Outlet } from "../../engine/work.ts";
+import { Fault } from "../../errors.ts";
+import { readStep, readWork } from "../request-body.ts";
+import { type Handles, stepReply } from "../transaction-handle.ts";
+import type { Exchange } from "./exchange.ts";
+import { FORWARDED_HEADER, forwardStep } from "./forward.ts";
+
+const NEWLINE = Buffer.from("\n");
+
+export async function runWork(exchange: Exchange, kind: "query" | "transaction"): Promise<void> {
+  const { identity, body } = await exchange.readAs(exchange.bearerToken());
+  const work = readWork(kind, body, exchange.id, exchange.header("idempotency-key"));
+  const job = exchange.engine.run(identity, work, (answer, timing) => {
+    if (answer instanceof Fault) exchange.fail(answer, timing);
+    else exchange.reply(200, answer, timing);
+  });
+  exchange.stopOnHangUp(job);
+}
+
+/** Answers with one JSON object a line. A failure before the first line is an ordinary error response. */
+export async function stream(exchange: Exchange): Promise<void> {
+  const { outgoing, engine } = exchange;
+  const { identity, body } = await exchange.readAs(exchange.bearerToken());
+  const work = readWork("stream", body, exchange.id, exchange.header("idempotency-key"));
+  const outlet: Outlet = {
+    onReady: undefined,
+    write(message) {
+      if (!outgoing.headersSent) {
+        outgoing.writeHead(200, { ...exchange.headers("application/x-ndjson"), "x-accel-buffering": "no" });
+      }
+      outgoing.write(message);
+      return outgoing.write(NEWLINE);
+    },
+  };
+  outgoing.on("drain", () => outlet.onReady?.());
+  const job = engine.run(
+    identity,
+    work,
+    (answer, timing) => {
+      if (answer instanceof Fault && !outgoing.headersSent) {
+        exchange.fail(answer, timing);
+        return;
+      }
+      outlet.write(
+        answer instanceof Fault
+          ? Buffer.from(JSON.stringify({ error: exchange.report(answer).body }))
+          : answer,
+      );
+      outgoing.end();
+    },
+    outlet,
+  );
+  exchange.stopOnHangUp(job);
+}
+
+export async function begin(exchange: Exchange, handles: Handles): Promise<void> {
+  const { engine } = exchange;
+  const { identity, body } = await exchange.readAs(exchange.bearerToken());
+  const work = readWork("begin", body, exchange.id, exchange.header("idempotency-key"));
+  const job = engine.transactions.begin(engine.admit(identity), work, "http");
+  await answerStep(exchange, job, handles.issue(identity, job.id));
+}
+
+export async function step(exchange: Exchange, handles: Handles): Promise<void> {
+  const { engine } = exchange;
+  const { identity, body, bytes } = await exchange.readAs(exchange.bearerToken());
+  const handle = handles.open(identity, body.transaction);
+  const next = readStep(body, exchange.id);
+  const elsewhere = !handle.local && handle.owner !== "" && handle.owner !== engine.config.server.advertise;
+  // A forwarded step goes no further, so a wrong `advertise` cannot make a loop.
+  if (elsewhere && !exchange.header(FORWARDED_HEADER)) await forwardStep(exchange, handle.owner, bytes, next);
+  else await answerStep(exchange, engine.transactions.step(handle.id, next), body.transaction as string);
+}
+
+async function answerStep(exchange: Exchange, job: StepJob, handle: string): Promise<void> {
+  exchange.stopOnHangUp(job);
+  const answer = await job.answer;
+  const failure = answer.failure && exchange.report(answer.failure);
+  exchange.reply(
+    failure?.status ?? 200,
+    stepReply(answer, failure, handle),
+    answer,
+    failure?.body.retryAfter,
+  );
+}

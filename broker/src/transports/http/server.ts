@@ -1,0 +1,108 @@
+import http, { type IncomingMessage } from "node:http";
+import http2 from "node:http2";
+import type { Server, Socket } from "node:net";
+import type { Duplex } from "node:stream";
+import { getRequestListener } from "@hono/node-server";
+import { WebSocketServer } from "ws";
+import type { Engine } from "../../engine/engine.ts";
+import { Handles } from "../transaction-handle.ts";
+import { SocketConnection } from "../websocket/connection.ts";
+import { Heartbeat } from "../websocket/heartbeat.ts";
+import type { CancelKeys } from "../wire/cancel-keys.ts";
+import { serveWireOverWebSocket } from "../wire/over-websocket.ts";
+import { createApp } from "./app.ts";
+
+const MAX_HTTP2_STREAMS = 1000;
+const HEADERS_TIMEOUT_MS = 30_000;
+const REQUEST_TIMEOUT_MS = 120_000;
+
+/** The main port: HTTP/1.1, HTTP/2 when there is TLS, and both kinds of WebSocket. */
+export class HttpServer {
+  readonly server: Server;
+  readonly #engine: Engine;
+  readonly #handles: Handles;
+  readonly #cancelKeys: CancelKeys;
+  readonly #heartbeat: Heartbeat;
+  readonly #webSockets: WebSocketServer;
+  readonly #sockets = new Set<Socket>();
+  readonly #sessions = new Set<http2.Http2Session>();
+  #unanswered = 0;
+
+  constructor(engine: Engine, cancelKeys: CancelKeys) {
+    this.#engine = engine;
+    this.#handles = new Handles(engine);
+    this.#cancelKeys = cancelKeys;
+    this.#heartbeat = new Heartbeat(() => engine.config.server.heartbeatMs);
+    this.#webSockets = new WebSocketServer({ noServer: true, clientTracking: false });
+
+    const { tls } = engine.config.server;
+    const serve = getRequestListener(createApp(engine, this.#handles).fetch, { autoCleanupIncoming: false });
+    const answered = (): void => void this.#unanswered--;
+    const listener: typeof serve = (incoming, outgoing) => {
+      this.#unanswered++;
+      outgoing.on("close", answered);
+      return serve(incoming, outgoing);
+    };
+    const settings = { maxConcurrentStreams: MAX_HTTP2_STREAMS };
+    this.server = tls
+      ? http2.createSecureServer({ cert: tls.cert, key: tls.key, allowHTTP1: true, settings }, listener)
+      : http.createServer(listener);
+    this.server.on("upgrade", (request, socket, head) => this.#upgrade(request, socket, head));
+    this.server.on("connection", (socket: Socket) => {
+      socket.setNoDelay(true);
+      this.#sockets.add(socket);
+      socket.once("close", () => this.#sockets.delete(socket));
+    });
+    this.server.on("session", (session: http2.Http2Session) => {
+      this.#sessions.add(session);
+      session.setTimeout(engine.config.server.keepAliveMs, () => session.close());
+      session.once("close", () => this.#sessions.delete(session));
+    });
+    this.configure();
+  }
+
+  /** Every request has had its answer written. */
+  get quiet(): boolean {
+    return this.#unanswered === 0;
+  }
+
+  /** Applies the engine's current configuration to connections made from now on. */
+  configure(): void {
+    const { tls, keepAliveMs, maxRequestBytes } = this.#engine.config.server;
+    if (tls) (this.server as http2.Http2SecureServer).setSecureContext({ cert: tls.cert, key: tls.key });
+    this.#webSockets.options.maxPayload = maxRequestBytes;
+    // The HTTP/2 server reads these too, for its HTTP/1.1 connections.
+    Object.assign(this.server, {
+      keepAliveTimeout: keepAliveMs,
+      headersTimeout: HEADERS_TIMEOUT_MS,
+      requestTimeout: REQUEST_TIMEOUT_MS,
+    });
+  }
+
+  /** Asks HTTP/2 clients to open their next request elsewhere. */
+  sendClientsAway(): void {
+    for (const session of this.#sessions) session.close();
+  }
+
+  close(): void {
+    this.server.close();
+    this.#heartbeat.stop();
+    for (const socket of this.#sockets) socket.destroy();
+  }
+
+  #upgrade(request: IncomingMessage, socket: Duplex, head: Buffer): void {
+    const path = request.url?.split("?")[0];
+    if (path !== "/v1/ws" && path !== "/v2") {
+      socket.on("error", () => {});
+      socket.end("HTTP/1.1 404 Not Found\r\nConnection: close\r\nContent-Length: 0\r\n\r\n", () =>
+        socket.destroy(),
+      );
+      return;
+    }
+    this.#webSockets.handleUpgrade(request, socket, head, (webSocket) => {
+      this.#heartbeat.watch(webSocket, socket as Socket);
+      if (path === "/v2") serveWireOverWebSocket(this.#engine, this.#cancelKeys, webSocket, socket as Socket);
+      else new SocketConnection(this.#engine, this.#handles, webSocket, socket);
+    });
+  }
+}

@@ -1,0 +1,183 @@
+import { closest, distance } from "fastest-levenshtein";
+import { BOOKMARK } from "../engine/bookmark.ts";
+import { isString, numberOf, scalarText } from "../engine/exact-json.ts";
+import { toParameter } from "../engine/parameters.ts";
+import type { Step } from "../engine/transactions.ts";
+import { JSON_FORMAT, type Query, TEXT_FORMAT, type Work } from "../engine/work.ts";
+import { type Fault, fault } from "../errors.ts";
+
+const MAX_QUERIES = 1000;
+/** The most that the Postgres protocol can count. */
+const MAX_PARAMETERS = 65_535;
+const MAX_SETTINGS = 100;
+const MAX_KEY_CHARS = 255;
+const MAX_TIMEOUT_MS = 2 ** 31 - 1;
+
+const ISOLATIONS = ["read uncommitted", "read committed", "repeatable read", "serializable"];
+const FORMATS = ["json", "text"];
+const PRIORITIES = ["normal", "low"];
+const ENVELOPE = ["op", "id"];
+const STATEMENT = ["sql", "params"];
+const OPTIONS = [
+  ...ENVELOPE,
+  "format",
+  "settings",
+  "timeout",
+  "priority",
+  "replica",
+  "bookmark",
+  "idempotencyKey",
+];
+const STATEMENT_KEYS = new Set(STATEMENT);
+const QUERY_KEYS = new Set([...OPTIONS, ...STATEMENT]);
+const BLOCK_KEYS = new Set([...OPTIONS, "queries", "isolation", "readOnly", "deferrable"]);
+const STEP_KEYS = new Set([...ENVELOPE, "transaction", "seq", "queries", "end", "timeout"]);
+
+export type Body = Readonly<Record<string, unknown>>;
+export type WorkKind = "query" | "stream" | "transaction" | "begin";
+
+export function badRequest(message: string): Fault {
+  return fault("BAD_REQUEST", message);
+}
+
+export function asObject(value: unknown, what: string): Body {
+  if (typeof value !== "object" || value === null || Array.isArray(value))
+    throw badRequest(`${what} must be an object`);
+  return value as Body;
+}
+
+/** Throws a Fault that names what is wrong, as the other readers here do. */
+export function readWork(kind: WorkKind, body: Body, requestId: string, headerKey?: string): Work {
+  const block = kind === "transaction" || kind === "begin";
+  requireKnownKeys(body, block ? BLOCK_KEYS : QUERY_KEYS);
+  const idempotencyKey = readKey(body.idempotencyKey, headerKey);
+  if (idempotencyKey && (kind === "stream" || kind === "begin")) {
+    throw badRequest(
+      "an idempotency key needs a query or a block, not a stream or an interactive transaction",
+    );
+  }
+  return {
+    requestId,
+    queries: block ? readQueries(body.queries, readStatement) : [readQuery(body.sql, body.params)],
+    block,
+    format: oneOf(body.format, "format", FORMATS) === "text" ? TEXT_FORMAT : JSON_FORMAT,
+    isolation: oneOf(body.isolation, "isolation", ISOLATIONS),
+    readOnly: readFlag(body.readOnly, "readOnly"),
+    deferrable: readFlag(body.deferrable, "deferrable"),
+    settings: readSettings(body.settings),
+    timeoutMs: readTimeout(body.timeout),
+    lowPriority: oneOf(body.priority, "priority", PRIORITIES) === "low",
+    replica: readFlag(body.replica, "replica"),
+    bookmark: readBookmark(body.bookmark),
+    idempotencyKey,
+  };
+}
+
+export function readStep(body: Body, requestId: string): Step {
+  requireKnownKeys(body, STEP_KEYS);
+  const end = oneOf(body.end, "end", ["commit", "rollback"] as const);
+  const seq = numberOf(body.seq);
+  if (end !== "rollback" && !(Number.isSafeInteger(seq) && seq >= 0))
+    throw badRequest("seq must be a whole number");
+  const queries = readQueries(body.queries ?? [], readStatement);
+  if (end === "rollback" && queries.length > 0) throw badRequest("a rollback takes no queries");
+  return { requestId, seq, queries, end, timeoutMs: readTimeout(body.timeout) };
+}
+
+export function readQueries(list: unknown, readOne: (item: Body) => Query): Query[] {
+  if (!Array.isArray(list)) throw badRequest("queries must be an array");
+  if (list.length > MAX_QUERIES)
+    throw badRequest(`a block holds at most ${MAX_QUERIES} queries, not ${list.length}`);
+  return list.map((item, index) => {
+    try {
+      return readOne(asObject(item, "each of queries"));
+    } catch (refusal) {
+      throw (refusal as Fault).with({ index });
+    }
+  });
+}
+
+export function readQuery(sql: unknown, params: unknown): Query {
+  if (!isString(sql)) throw badRequest("sql must be a string");
+  if (sql.includes("\0") || !sql.isWellFormed())
+    throw badRequest("sql holds a NUL or half of a surrogate pair");
+  const values = params ?? [];
+  if (!Array.isArray(values)) throw badRequest("params must be an array");
+  if (values.length > MAX_PARAMETERS) {
+    throw badRequest(`a statement takes at most ${MAX_PARAMETERS} parameters, not ${values.length}`);
+  }
+  return { sql, params: values.map(toParameter) };
+}
+
+function readStatement(item: Body): Query {
+  requireKnownKeys(item, STATEMENT_KEYS);
+  return readQuery(item.sql, item.params);
+}
+
+/** A misspelt `readOnly` or `idempotencyKey` must not be ignored. */
+function requireKnownKeys(body: Body, known: ReadonlySet<string>): void {
+  for (const key in body) {
+    if (known.has(key)) continue;
+    const shown = key.slice(0, 40);
+    const near = closest(
+      shown,
+      [...known].filter((name) => !ENVELOPE.includes(name)),
+    );
+    const advice = distance(shown, near) <= 2 ? `did you mean "${near}"?` : `the keys are ${keyList(known)}`;
+    throw badRequest(`unknown key ${JSON.stringify(shown)}; ${advice}`);
+  }
+}
+
+function keyList(known: ReadonlySet<string>): string {
+  return [...known].filter((name) => !ENVELOPE.includes(name)).join(", ");
+}
+
+function oneOf<T extends string>(value: unknown, name: string, allowed: readonly T[]): T | undefined {
+  if (value === undefined || value === null) return undefined;
+  if (allowed.includes(value as T)) return value as T;
+  throw badRequest(`${name} must be one of ${allowed.map((each) => `"${each}"`).join(", ")}`);
+}
+
+function readFlag(value: unknown, name: string): boolean {
+  if (value === undefined || value === null || typeof value === "boolean") return value === true;
+  throw badRequest(`${name} must be true or false`);
+}
+
+function readTimeout(value: unknown): number | undefined {
+  if (value === undefined || value === null) return undefined;
+  const timeoutMs = numberOf(value);
+  if (timeoutMs > 0) return Math.min(timeoutMs, MAX_TIMEOUT_MS);
+  throw badRequest("timeout must be a positive number of milliseconds");
+}
+
+function readBookmark(value: unknown): string | undefined {
+  if (value === undefined || value === null) return undefined;
+  if (isString(value) && BOOKMARK.test(value)) return value;
+  throw badRequest("bookmark must be one that a broker has returned");
+}
+
+export function readKey(inBody: unknown, inHeader: string | undefined): string | undefined {
+  const key = inBody ?? inHeader;
+  if (key === undefined) return undefined;
+  if (inHeader !== undefined && key !== inHeader)
+    throw badRequest("the header and the body give different keys");
+  if (isString(key) && key !== "" && key.length <= MAX_KEY_CHARS && key.isWellFormed() && !key.includes("\0"))
+    return key;
+  throw badRequest(`an idempotency key is a string of 1 to ${MAX_KEY_CHARS} characters`);
+}
+
+function readSettings(value: unknown): Record<string, string> | undefined {
+  if (value === undefined || value === null) return undefined;
+  const entries = Object.entries(asObject(value, "settings"));
+  if (entries.length > MAX_SETTINGS) throw badRequest(`a request takes at most ${MAX_SETTINGS} settings`);
+  const texts = entries.map(([name, setting]) => {
+    if (typeof setting === "object") {
+      throw badRequest(
+        `the setting ${JSON.stringify(name.slice(0, 63))} must be a string, number or boolean`,
+      );
+    }
+    if (name.toLowerCase() === "client_encoding") throw badRequest("client_encoding is always UTF8");
+    return [name, scalarText(setting as string | number | boolean)];
+  });
+  return texts.length > 0 ? Object.fromEntries(texts) : undefined;
+}

@@ -1,0 +1,78 @@
+import { isUtf8 } from "node:buffer";
+import type { Duplex } from "node:stream";
+import type { WebSocket } from "ws";
+import { ByteWriter } from "../../postgres/byte-writer.ts";
+
+const FRAME_BYTES = 64 * 1024;
+const CONGESTED_BYTES = 1024 * 1024;
+const TEXT = { binary: false };
+
+/** Gathers the messages of one tick into one frame, and says when the peer is not keeping up. */
+export class Outbox {
+  congested = false;
+  readonly #webSocket: WebSocket;
+  readonly #onChange: () => void;
+  /** No slab, so that an idle socket holds no buffer. */
+  readonly #frame = new ByteWriter(0);
+  #scheduled = false;
+
+  /** `onChange` is called when `congested` changes. */
+  constructor(webSocket: WebSocket, socket: Duplex, onChange: () => void) {
+    this.#webSocket = webSocket;
+    this.#onChange = onChange;
+    socket.on("drain", () => this.#setCongested(false));
+  }
+
+  get bufferedBytes(): number {
+    return this.#webSocket.bufferedAmount;
+  }
+
+  send(message: object): void {
+    this.#next(0).text(JSON.stringify(message));
+    this.#added();
+  }
+
+  /** Sends a JSON object that has at least one member, with the request's id added. */
+  answer(id: number, object: Buffer): void {
+    this.#next(object.length).text(`{"id":${id},`).bytes(object, 1);
+    this.#added();
+  }
+
+  flush(): void {
+    if (this.#frame.length === 0) return;
+    const frame = this.#frame.text("]").take();
+    // SQL can switch the encoding of its own result, and a peer drops the socket over invalid UTF-8.
+    this.#webSocket.send(isUtf8(frame) ? frame : frame.toString(), TEXT);
+    if (this.bufferedBytes > CONGESTED_BYTES) this.#setCongested(true);
+  }
+
+  #next(bytes: number): ByteWriter {
+    const first = this.#frame.length === 0;
+    this.#frame.reserve(first ? Math.max(bytes + 32, 2048) : bytes + 32);
+    return this.#frame.text(first ? "[" : ",");
+  }
+
+  #added(): void {
+    if (this.#frame.length >= FRAME_BYTES) {
+      this.flush();
+    } else if (!this.#scheduled) {
+      this.#scheduled = true;
+      setImmediate(flushLater, this);
+    }
+  }
+
+  flushScheduled(): void {
+    this.#scheduled = false;
+    this.flush();
+  }
+
+  #setCongested(congested: boolean): void {
+    if (congested === this.congested) return;
+    this.congested = congested;
+    this.#onChange();
+  }
+}
+
+function flushLater(outbox: Outbox): void {
+  outbox.flushScheduled();
+}

@@ -1,0 +1,186 @@
+import type { Identity } from "../../auth/authenticator.ts";
+import type { Engine } from "../../engine/engine.ts";
+import { isString } from "../../engine/exact-json.ts";
+import { MAX_UNREAD_NOTIFICATION_BYTES, subscriberTooSlow } from "../../engine/limit-faults.ts";
+import type { StepJob } from "../../engine/transactions.ts";
+import type { Done, Job, Outlet } from "../../engine/work.ts";
+import { Fault, fault } from "../../errors.ts";
+import { type Body, badRequest, readStep, readWork } from "../request-body.ts";
+import { type Handles, stepReply } from "../transaction-handle.ts";
+import type { Outbox } from "./outbox.ts";
+
+/** How many messages of a stream may be on their way before the reader asks for more. */
+const STREAM_WINDOW = 4;
+const CANCELLED = fault("ABORTED", "the caller cancelled the request");
+const UNSUBSCRIBED = Buffer.from('{"done":true}');
+/** Holds a request's place while it is being started, because its answer may come before its job does. */
+const STARTING: Job = { stop() {} };
+
+interface Stream extends Outlet {
+  credit: number;
+}
+
+/** The requests, streams, subscriptions and transactions under way on one WebSocket. */
+export class Requests {
+  readonly #engine: Engine;
+  readonly #handles: Handles;
+  readonly #outbox: Outbox;
+  readonly #socketId: string;
+  readonly #onQuiet: () => void;
+  readonly #jobs = new Map<number, Job>();
+  #streams: Map<number, Stream> | undefined;
+  #subscriptions: Set<number> | undefined;
+  #transactions: Set<Job> | undefined;
+
+  constructor(engine: Engine, handles: Handles, outbox: Outbox, socketId: string, onQuiet: () => void) {
+    this.#engine = engine;
+    this.#handles = handles;
+    this.#outbox = outbox;
+    this.#socketId = socketId;
+    this.#onQuiet = onQuiet;
+  }
+
+  get quiet(): boolean {
+    return this.#jobs.size === 0 && !this.#transactions?.size;
+  }
+
+  has(id: number): boolean {
+    return this.#jobs.has(id);
+  }
+
+  start(id: number, message: Body, identity: Identity): void {
+    const { maxInFlight } = this.#engine.config.server;
+    const crowded = this.#jobs.size >= maxInFlight && message.op !== "step";
+    this.#jobs.set(id, STARTING);
+    try {
+      if (crowded) {
+        const why = `this socket already has server.max_in_flight (${maxInFlight}) requests under way`;
+        throw fault("RATE_LIMITED", why, "not_run", { retryAfter: 0 });
+      }
+      const job = this.#jobFor(id, message, identity);
+      if (this.#jobs.has(id)) this.#jobs.set(id, job);
+    } catch (error) {
+      this.fail(id, error, identity);
+    }
+  }
+
+  fail(id: number, error: unknown, identity: Identity): void {
+    this.#outbox.send({ id, error: this.#engine.report(error, identity, this.#requestId(id)).body });
+    this.#ended(id);
+  }
+
+  cancel(id: number): void {
+    this.#jobs.get(id)?.stop(CANCELLED);
+  }
+
+  more(id: number): void {
+    const stream = this.#streams?.get(id);
+    if (stream && stream.credit < STREAM_WINDOW) stream.credit++;
+    if (stream) this.#wake(stream);
+  }
+
+  drained(): void {
+    for (const stream of this.#streams?.values() ?? []) this.#wake(stream);
+  }
+
+  endSubscriptions(reason: Fault): void {
+    for (const id of this.#subscriptions ?? []) this.#jobs.get(id)?.stop(reason);
+  }
+
+  stopAll(reason: Fault): void {
+    for (const job of [...this.#jobs.values(), ...(this.#transactions ?? [])]) job.stop(reason);
+  }
+
+  #requestId(id: number): string {
+    return `${this.#socketId}.${id}`;
+  }
+
+  #jobFor(id: number, message: Body, identity: Identity): Job {
+    const { op } = message;
+    if (op === "query" || op === "transaction" || op === "stream") {
+      const work = readWork(op, message, this.#requestId(id));
+      const done: Done = (answer) => {
+        if (answer instanceof Fault) this.fail(id, answer, identity);
+        else this.#succeed(id, answer);
+      };
+      return this.#engine.run(identity, work, done, op === "stream" ? this.#openStream(id) : undefined);
+    }
+    if (op === "begin") return this.#begin(id, message, identity);
+    if (op === "listen") return this.#listen(id, message, identity);
+    if (op !== "step") throw badRequest("op must be query, transaction, stream, begin, step or listen");
+    const handle = this.#handles.open(identity, message.transaction);
+    const job = this.#engine.transactions.step(handle.id, readStep(message, this.#requestId(id)));
+    return this.#answerStep(id, job, message.transaction as string, identity);
+  }
+
+  #succeed(id: number, answer: Buffer): void {
+    this.#outbox.answer(id, answer);
+    this.#ended(id);
+  }
+
+  #ended(id: number): void {
+    this.#jobs.delete(id);
+    this.#streams?.delete(id);
+    this.#subscriptions?.delete(id);
+    if (this.quiet) this.#onQuiet();
+  }
+
+  #openStream(id: number): Stream {
+    const stream: Stream = {
+      // The first message describes the columns, and is not acknowledged.
+      credit: STREAM_WINDOW + 1,
+      onReady: undefined,
+      write: (message) => {
+        this.#outbox.answer(id, message);
+        return --stream.credit > 0 && !this.#outbox.congested;
+      },
+    };
+    this.#streams ??= new Map();
+    this.#streams.set(id, stream);
+    return stream;
+  }
+
+  #wake(stream: Stream): void {
+    if (stream.credit > 0 && !this.#outbox.congested) stream.onReady?.();
+  }
+
+  #begin(id: number, message: Body, identity: Identity): Job {
+    const work = readWork("begin", message, this.#requestId(id));
+    const job = this.#engine.transactions.begin(this.#engine.admit(identity), work, "websocket");
+    this.#transactions ??= new Set();
+    this.#transactions.add(job);
+    void job.ended.then(() => {
+      this.#transactions?.delete(job);
+      if (this.quiet) this.#onQuiet();
+    });
+    return this.#answerStep(id, job, this.#handles.issue(identity, job.id), identity);
+  }
+
+  #answerStep(id: number, job: StepJob, handle: string, identity: Identity): Job {
+    void job.answer.then((answer) => {
+      const failure = answer.failure && this.#engine.report(answer.failure, identity, this.#requestId(id));
+      this.#succeed(id, stepReply(answer, failure, handle));
+    });
+    return job;
+  }
+
+  #listen(id: number, { channel }: Body, identity: Identity): Job {
+    if (!isString(channel)) throw badRequest("channel must be a string");
+    const stop = (reason: Fault): void => {
+      unsubscribe();
+      if (reason === CANCELLED) this.#succeed(id, UNSUBSCRIBED);
+      else this.fail(id, reason, identity);
+    };
+    const unsubscribe = this.#engine.admit(identity).notifications.subscribe(channel, {
+      listening: (gap) => this.#outbox.send(gap ? { id, gap } : { id, listening: true }),
+      notified: ({ payload }) => {
+        if (this.#outbox.bufferedBytes > MAX_UNREAD_NOTIFICATION_BYTES) stop(subscriberTooSlow());
+        else this.#outbox.send({ id, payload });
+      },
+      failed: (reason) => this.fail(id, reason, identity),
+    });
+    this.#subscriptions ??= new Set();
+    this.#subscriptions.add(id);
+    return { stop };
+  }
+}

@@ -1,0 +1,27 @@
+import { randomBytes } from "node:crypto";
+import type { Session } from "../../engine/session/session.ts";
+
+const KEY_BYTES = 8;
+
+/** The broker's own cancel keys. A client never learns the key of a backend, which others will use too. */
+export class CancelKeys {
+  readonly #sessions = new Map<string, Session>();
+
+  /** Returns the body of a BackendKeyData message. */
+  issue(session: Session): Buffer {
+    const key = randomBytes(KEY_BYTES);
+    // Clients read the first half as a process id, which is positive.
+    key[0] &= 0x7f;
+    this.#sessions.set(key.toString("hex"), session);
+    return key;
+  }
+
+  withdraw(key: Buffer): void {
+    this.#sessions.delete(key.toString("hex"));
+  }
+
+  /** An unknown key does nothing, and says nothing, as in Postgres. */
+  async cancel(key: Buffer): Promise<void> {
+    await this.#sessions.get(key.toString("hex"))?.cancel();
+  }
+}

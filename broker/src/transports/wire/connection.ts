@@ -1,0 +1,230 @@
+import type { Identity } from "../../auth/authenticator.ts";
+import type { Client, ClientHandler } from "../../engine/clients.ts";
+import { type Engine, SHUTTING_DOWN } from "../../engine/engine.ts";
+import { Session } from "../../engine/session/session.ts";
+import type { ClientLink } from "../../engine/session/session-context.ts";
+import { wireError } from "../../engine/session/wire-error.ts";
+import { Fault, fault } from "../../errors.ts";
+import { readClientMessage } from "../../postgres/client-messages.ts";
+import { writeError } from "../../postgres/client-replies.ts";
+import {
+  BodyReader,
+  type MessageHandler,
+  MessageReader,
+  ProtocolError,
+} from "../../postgres/message-reader.ts";
+import { Frontend, HEADER_BYTES, Server } from "../../postgres/message-types.ts";
+import { MessageWriter } from "../../postgres/message-writer.ts";
+import { requestId } from "../request-id.ts";
+import type { CancelKeys } from "./cancel-keys.ts";
+import { openingLength, PROTOCOL_3_0, readOpening, type Startup } from "./startup.ts";
+
+const MAX_PASSWORD_BYTES = 4096;
+const AUTH_OK = 0;
+const AUTH_CLEARTEXT = 3;
+const NO_BYTES: Buffer = Buffer.alloc(0);
+
+const NEEDS_TLS = new Fault({
+  code: "28000",
+  message:
+    "the token would cross the network unencrypted; connect with TLS, or set server.wire_allow_plaintext",
+  outcome: "not_run",
+});
+
+/** What carries the bytes: a TCP or TLS socket, or a WebSocket. */
+export interface Carrier extends ClientLink {
+  readonly name: string;
+  /** Whether a token may be sent over it as it is now. */
+  readonly trusted: boolean;
+  /** Answers an SSLRequest with yes and starts TLS, or returns false. */
+  startTls(): boolean;
+}
+
+type Stage =
+  | { readonly at: "opening" | "verifying" | "closed" }
+  | { readonly at: "password"; readonly startup: Startup }
+  | { readonly at: "session"; readonly session: Session };
+
+/** Takes a Postgres client through startup and authentication, and then feeds its messages to a session. */
+export class WireConnection implements MessageHandler, ClientHandler {
+  readonly #engine: Engine;
+  readonly #cancelKeys: CancelKeys;
+  readonly #carrier: Carrier;
+  readonly #id = requestId();
+  readonly #authTimer: NodeJS.Timeout;
+  readonly #asked = new Set<string>();
+  #stage: Stage = { at: "opening" };
+  /** Bytes that arrived before there was a session. Neon's driver sends its first query with the password. */
+  #early = NO_BYTES;
+  readonly #reader = new MessageReader(this);
+  #identity: Identity | undefined;
+  #client: Client | undefined;
+  #cancelKey: Buffer | undefined;
+
+  constructor(engine: Engine, cancelKeys: CancelKeys, carrier: Carrier) {
+    const { authTimeoutMs, maxRequestBytes } = engine.config.server;
+    this.#engine = engine;
+    this.#cancelKeys = cancelKeys;
+    this.#carrier = carrier;
+    this.#reader.maxBodyBytes = maxRequestBytes;
+    this.#authTimer = setTimeout(() => {
+      this.evict(fault("UNAUTHORIZED", `no token came within server.auth_timeout (${authTimeoutMs} ms)`));
+    }, authTimeoutMs);
+  }
+
+  /** The chunk is kept, and must not be written to afterwards. */
+  receive(chunk: Buffer): void {
+    try {
+      const stage = this.#stage;
+      if (stage.at === "session") {
+        this.#reader.push(chunk);
+        stage.session.pump();
+      } else if (stage.at !== "closed") {
+        this.#early = Buffer.concat([this.#early, chunk]);
+        while (this.#readEarly());
+      }
+    } catch (error) {
+      this.evict(error instanceof ProtocolError ? fault("BAD_REQUEST", error.message) : error);
+    }
+  }
+
+  drained(): void {
+    if (this.#stage.at === "session") this.#stage.session.drained();
+  }
+
+  /** The carrier has closed. */
+  closed(): void {
+    const stage = this.#stage;
+    this.#stage = { at: "closed" };
+    clearTimeout(this.#authTimer);
+    this.#client?.detach();
+    if (this.#cancelKey) this.#cancelKeys.withdraw(this.#cancelKey);
+    if (stage.at === "session") stage.session.close();
+  }
+
+  message(_type: number, buffer: Buffer, start: number, end: number): void {
+    if (this.#stage.at !== "session") return;
+    this.#stage.session.receive(readClientMessage(buffer.subarray(start - HEADER_BYTES, end)));
+  }
+
+  oversized(_type: number, bodyBytes: number): void {
+    const limit = `server.max_request (${this.#reader.maxBodyBytes} bytes)`;
+    throw fault("REQUEST_TOO_LARGE", `a message of ${bodyBytes} bytes is larger than ${limit}`);
+  }
+
+  expiring(): void {}
+
+  moveOn(): void {
+    this.retire(SHUTTING_DOWN);
+  }
+
+  retire(reason: Fault): void {
+    if (this.#stage.at === "session") this.#stage.session.retire(reason);
+  }
+
+  evict(reason: unknown): void {
+    const stage = this.#stage;
+    if (stage.at === "closed") return;
+    if (stage.at === "session") {
+      stage.session.stop(reason);
+    } else {
+      const out = new MessageWriter(0);
+      writeError(out, "FATAL", wireError(this.#report(reason)));
+      this.#carrier.write(out.take());
+      this.#carrier.close();
+    }
+    this.closed();
+  }
+
+  #report(error: unknown): Fault {
+    return this.#engine.report(error, this.#identity, this.#id);
+  }
+
+  /** Returns false when more bytes are needed, or the rest is for later. */
+  #readEarly(): boolean {
+    const stage = this.#stage;
+    if (stage.at === "password") return this.#readPassword(stage.startup);
+    const length = stage.at === "opening" ? openingLength(this.#early) : undefined;
+    if (length === undefined || this.#early.length < length) return false;
+    const packet = readOpening(this.#takeEarly(length));
+    if (packet.kind === "startup") this.#askForPassword(packet);
+    else if (packet.kind === "cancel") this.#cancel(packet.key);
+    else this.#negotiate(packet.kind);
+    return true;
+  }
+
+  #takeEarly(length: number): Buffer {
+    const taken = this.#early.subarray(0, length);
+    this.#early = length === this.#early.length ? NO_BYTES : this.#early.subarray(length);
+    return taken;
+  }
+
+  #negotiate(kind: string): void {
+    // Bytes sent ahead of the answer would otherwise be taken as having come through TLS.
+    if (this.#asked.has(kind) || this.#early.length > 0)
+      throw new ProtocolError("unexpected data in negotiation");
+    this.#asked.add(kind);
+    if (kind === "gss" || !this.#carrier.startTls()) this.#carrier.write(Buffer.from("N"));
+  }
+
+  /** The client waits for this connection to close before it sends anything new. */
+  #cancel(key: Buffer): void {
+    this.closed();
+    void this.#cancelKeys.cancel(key).finally(() => this.#carrier.close());
+  }
+
+  #askForPassword(startup: Startup): void {
+    if (!this.#carrier.trusted && !this.#engine.config.server.wireAllowPlaintext) throw NEEDS_TLS;
+    const out = new MessageWriter(0);
+    if (startup.declined) {
+      out.begin(Server.NegotiateProtocolVersion).int32(PROTOCOL_3_0).int32(startup.declined.length);
+      for (const name of startup.declined) out.cString(name);
+      out.end();
+    }
+    this.#carrier.write(out.begin(Server.Authentication).int32(AUTH_CLEARTEXT).end().take());
+    this.#stage = { at: "password", startup };
+  }
+
+  #readPassword(startup: Startup): false {
+    const early = this.#early;
+    if (early.length > 0 && early[0] !== Frontend.Password) throw new ProtocolError("expected a password");
+    if (early.length < HEADER_BYTES) return false;
+    const end = 1 + early.readInt32BE(1);
+    if (end <= HEADER_BYTES || end > MAX_PASSWORD_BYTES)
+      throw new ProtocolError("invalid length of password");
+    if (early.length < end) return false;
+    const token = new BodyReader(this.#takeEarly(end), HEADER_BYTES, end).cString();
+    this.#stage = { at: "verifying" };
+    this.#carrier.pause();
+    this.#openSession(token, startup).catch((error: unknown) => this.evict(error));
+    return false;
+  }
+
+  async #openSession(token: string, { mode, settings }: Startup): Promise<void> {
+    const engine = this.#engine;
+    const identity = await engine.auth.verify(token);
+    this.#identity = identity;
+    if (this.#stage.at === "closed") return;
+    clearTimeout(this.#authTimer);
+    this.#client = engine.attach(token, identity, this);
+    const login = engine.loginOf(identity);
+    const session = new Session({
+      id: this.#id,
+      transport: this.#carrier.name,
+      login,
+      link: this.#carrier,
+      mode: mode ?? login.tenant.config.poolMode,
+      settings,
+      admit: () => void engine.admit(identity),
+      report: (error) => this.#report(error),
+    });
+    const key = this.#cancelKeys.issue(session);
+    this.#cancelKey = key;
+    this.#stage = { at: "session", session };
+    session.out.begin(Server.Authentication).int32(AUTH_OK).end();
+    const parameters = await login.primary.serverParameters();
+    session.greet(parameters, new MessageWriter(0).begin(Server.BackendKeyData).bytes(key).end().take());
+    this.#carrier.resume();
+    this.receive(this.#takeEarly(this.#early.length));
+  }
+}

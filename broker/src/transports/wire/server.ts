@@ -1,0 +1,139 @@
+import net, { type Socket } from "node:net";
+import tls, { TLSSocket } from "node:tls";
+import type { Engine } from "../../engine/engine.ts";
+import type { CancelKeys } from "./cancel-keys.ts";
+import { type Carrier, WireConnection } from "./connection.ts";
+
+/** The first byte of a TLS handshake. No startup packet is long enough to begin with it. */
+const TLS_HANDSHAKE = 0x16;
+const ALPN = "postgresql";
+const KEEP_ALIVE_MS = 30_000;
+/** How long a closing client may take to read its last message. */
+const LINGER_MS = 2000;
+
+export function isLoopback(address: string | undefined): boolean {
+  return address === "::1" || /^(?:::ffff:)?127\./.test(address ?? "");
+}
+
+/** The Postgres wire port. */
+export class WireServer {
+  readonly server: net.Server;
+  readonly #engine: Engine;
+  readonly #sockets = new Set<Socket>();
+  #secureContext: tls.SecureContext | undefined;
+
+  constructor(engine: Engine, cancelKeys: CancelKeys) {
+    this.#engine = engine;
+    this.server = net.createServer(
+      { noDelay: true, keepAlive: true, keepAliveInitialDelay: KEEP_ALIVE_MS },
+      (socket) => {
+        this.#sockets.add(socket);
+        socket.once("close", () => this.#sockets.delete(socket));
+        new SocketCarrier(
+          socket,
+          this.#secureContext,
+          (carrier) => new WireConnection(engine, cancelKeys, carrier),
+        );
+      },
+    );
+    this.configure();
+  }
+
+  configure(): void {
+    const { tls: files } = this.#engine.config.server;
+    this.#secureContext = files && tls.createSecureContext({ cert: files.cert, key: files.key });
+  }
+
+  close(): void {
+    this.server.close();
+    for (const socket of this.#sockets) socket.destroy();
+  }
+}
+
+class SocketCarrier implements Carrier {
+  readonly name = "wire";
+  readonly #secureContext: tls.SecureContext | undefined;
+  readonly #connection: WireConnection;
+  #socket: Socket;
+
+  constructor(
+    socket: Socket,
+    secureContext: tls.SecureContext | undefined,
+    serve: (carrier: Carrier) => WireConnection,
+  ) {
+    this.#socket = socket;
+    this.#secureContext = secureContext;
+    this.#connection = serve(this);
+    this.#watch(socket);
+    socket.once("data", (chunk: Buffer) => {
+      if (chunk[0] === TLS_HANDSHAKE && secureContext) {
+        socket.pause().unshift(chunk);
+        this.#secure(true);
+      } else {
+        socket.on("data", this.#receive);
+        this.#receive(chunk);
+      }
+    });
+  }
+
+  get trusted(): boolean {
+    return this.#socket instanceof TLSSocket || isLoopback(this.#socket.remoteAddress);
+  }
+
+  get bufferedBytes(): number {
+    return this.#socket.writableLength;
+  }
+
+  write(bytes: Buffer): boolean {
+    return !this.#socket.writable || this.#socket.write(bytes);
+  }
+
+  pause(): void {
+    this.#socket.pause();
+  }
+
+  resume(): void {
+    this.#socket.resume();
+  }
+
+  close(): void {
+    const socket = this.#socket;
+    if (socket.destroyed) return;
+    // Reading on keeps a reset from wiping out the last message before the client has read it.
+    socket.end().resume();
+    const timer = setTimeout(() => socket.destroy(), LINGER_MS);
+    socket.once("close", () => clearTimeout(timer));
+  }
+
+  startTls(): boolean {
+    if (!this.#secureContext || this.#socket instanceof TLSSocket) return false;
+    this.#socket.write("S");
+    this.#secure(false);
+    return true;
+  }
+
+  readonly #receive = (chunk: Buffer): void => this.#connection.receive(chunk);
+
+  #secure(direct: boolean): void {
+    const plain = this.#socket.off("data", this.#receive);
+    const secure = new TLSSocket(plain, {
+      isServer: true,
+      secureContext: this.#secureContext,
+      ALPNProtocols: [ALPN],
+    });
+    this.#socket = secure;
+    this.#watch(secure);
+    secure.on("data", (chunk: Buffer) => {
+      // Without an SSLRequest, only ALPN shows that the client meant to speak to Postgres.
+      if (direct && secure.alpnProtocol !== ALPN) secure.destroy();
+      else this.#receive(chunk);
+    });
+  }
+
+  #watch(socket: Socket): void {
+    socket.on("error", () => socket.destroy());
+    socket.on("drain", () => this.#connection.drained());
+    socket.on("end", () => this.#connection.closed());
+    socket.on("close", () => this.#connection.closed());
+  }
+}
