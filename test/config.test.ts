@@ -137,7 +137,7 @@ test("the manual lists every key, and the defaults that it gives are the real on
   ]) {
     const section = manual.split(`## \`[${heading}]\``)[1].split("\n## ")[0];
     for (const key of Object.keys(keys).filter((name) => !["pool", "limits"].includes(name))) {
-      const row = new RegExp(`^\\| \`${key}[.\`][^|]*\\| (?:\`([^\`]+)\` \\|)?`, "m").exec(section);
+      const row = new RegExp(`^\\| \`${key}[.\`][^|]*\\| (?:\`([^\`]+)\` +\\|)?`, "m").exec(section);
       assert.ok(row, `${heading}.${key} is not documented`);
       if (row[1]) Object.assign(defaults, parse(`${key} = ${row[1]}`));
     }
