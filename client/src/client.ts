@@ -29,7 +29,7 @@ export function buildClient(transport: Transport, options: Options): Client {
       priority,
       replica,
       bookmark: replica ? bookmark() : undefined,
-      idempotencyKey: idempotencyKey === true ? crypto.randomUUID() : idempotencyKey || undefined,
+      idempotencyKey: idempotencyKey === true ? crypto.randomUUID() : idempotencyKey,
     });
   }
 

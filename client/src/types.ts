@@ -26,7 +26,7 @@ export interface Options extends Pick<RequestOptions, "settings" | "priority" | 
   /** How often a request that is safe to repeat is sent again. The default is 2. */
   retries?: number;
   /** Makes a query or block run at most once. `true` generates a key for each. */
-  idempotencyKey?: string | boolean;
+  idempotencyKey?: string | true;
   types?: Parsers;
 }
 

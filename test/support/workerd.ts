@@ -1,0 +1,54 @@
+import { readFileSync } from "node:fs";
+import { join } from "node:path";
+import { build } from "esbuild";
+import { convertV4MiniflareOptions, Miniflare } from "miniflare";
+import { parse } from "smol-toml";
+import { ROOT } from "./broker.ts";
+
+const WRANGLER = parse(readFileSync(join(ROOT, "wrangler.toml"), "utf8"));
+
+const source = (name) => join(ROOT, `client/src/${name}.ts`);
+
+const CLIENT_SOURCE = {
+  "broker-client": source("index"),
+  "broker-client/ws": source("ws"),
+  "broker-client/drizzle": source("drizzle"),
+  "broker-client/kysely": source("kysely"),
+};
+
+/** Runs a Worker on workerd, by default with the example's settings and the client's source. */
+export async function startWorker(
+  entry,
+  bindings,
+  { alias = CLIENT_SOURCE, date = WRANGLER.compatibility_date, flags = WRANGLER.compatibility_flags } = {},
+) {
+  const { outputFiles } = await build({
+    entryPoints: [entry],
+    bundle: true,
+    format: "esm",
+    write: false,
+    alias,
+  });
+  const worker = new Miniflare(
+    convertV4MiniflareOptions({
+      modules: true,
+      script: outputFiles[0].text,
+      compatibilityDate: date,
+      compatibilityFlags: flags,
+      host: "127.0.0.1",
+      cf: false,
+      bindings,
+    }),
+  );
+  const url = await worker.ready;
+
+  /** A string body goes as it is, and anything else as JSON. */
+  async function call(method, path, input = undefined) {
+    const body = typeof input === "string" ? input : JSON.stringify(input);
+    const response = await fetch(new URL(path, url), { method, body });
+    const text = await response.text();
+    const isJson = response.headers.get("content-type")?.includes("json");
+    return { status: response.status, body: isJson ? JSON.parse(text) : text };
+  }
+  return { call, close: () => worker.dispose() };
+}
