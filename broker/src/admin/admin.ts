@@ -1,25 +1,64 @@
-import { createServer } from "node:http";
+import http from "node:http";
+import https from "node:https";
 import type { Server } from "node:net";
+import { getRequestListener } from "@hono/node-server";
 import type { Config } from "../config/types.ts";
-import type { Observer } from "../engine/observer.ts";
+import type { Observer, PoolObserver } from "../engine/observer.ts";
 import type { Controls } from "../engine/status.ts";
+import { createApi } from "./api.ts";
+import { Recorder } from "./recorder.ts";
 
+const SAMPLE_EVERY_MS = 1000;
+const REQUEST_TIMEOUT_MS = 30_000;
+
+const UNOBSERVED_POOL: PoolObserver = {
+  acquired() {},
+  ran() {},
+  statementCache() {},
+  evicted() {},
+  pinned() {},
+};
+const UNOBSERVED: Observer = { pool: () => UNOBSERVED_POOL, failed() {} };
+
+/** The admin port, and the records that it shows. Without a port nothing is recorded. */
 export class Admin {
-  readonly observer: Observer = {
-    pool: () => ({ acquired() {}, ran() {}, statementCache() {}, evicted() {}, pinned() {} }),
-    failed() {},
-  };
-  readonly #server = createServer((_, response) => response.writeHead(404).end());
+  readonly observer: Observer;
+  readonly #recorder = new Recorder();
+  #config: Config;
+  #server: http.Server | https.Server | undefined;
+  #sampler: NodeJS.Timeout | undefined;
 
-  constructor(_config: Config) {}
+  constructor(config: Config) {
+    this.#config = config;
+    this.observer = config.server.adminPort === undefined ? UNOBSERVED : this.#recorder;
+  }
 
-  createServer(_controls: Controls, _reload: () => Promise<void>): Server {
+  createServer(controls: Controls, reload: () => Promise<void>): Server {
+    const recorder = this.#recorder;
+    const api = createApi({ controls, recorder, reload, adminToken: () => this.#config.auth.adminToken });
+    const listener = getRequestListener(api.fetch);
+    const { tls } = this.#config.server;
+    const options = { requestTimeout: REQUEST_TIMEOUT_MS };
+    this.#server = tls
+      ? https.createServer({ ...options, cert: tls.cert, key: tls.key }, listener)
+      : http.createServer(options, listener);
+    this.#server.once("listening", () => {
+      this.#sampler = setInterval(() => recorder.sample(controls.status()), SAMPLE_EVERY_MS).unref();
+    });
     return this.#server;
   }
 
-  configure(_config: Config): void {}
+  configure(config: Config): void {
+    this.#config = config;
+    const { tls } = config.server;
+    if (tls && this.#server instanceof https.Server) {
+      this.#server.setSecureContext({ cert: tls.cert, key: tls.key });
+    }
+  }
 
   close(): void {
-    this.#server.close();
+    clearInterval(this.#sampler);
+    this.#server?.close();
+    this.#server?.closeAllConnections();
   }
 }

@@ -1,3 +1,4 @@
+import { ADMIN_COMMANDS } from "./admin-commands.ts";
 import type { Command, Option } from "./arguments.ts";
 
 const config: Option = {
@@ -46,4 +47,5 @@ export const COMMANDS: Readonly<Record<string, Command>> = {
     options: { config },
     run: async (args) => (await import("./check.ts")).check(args),
   },
+  ...ADMIN_COMMANDS,
 };

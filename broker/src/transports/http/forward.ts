@@ -13,10 +13,18 @@ const SLACK_MS = 3000;
 /** Shorter than any broker's keep-alive, so that a request is not written to a socket that is being closed. */
 const IDLE_SOCKET_MS = 4000;
 
-const agents = {
-  "http:": new http.Agent({ keepAlive: true, timeout: IDLE_SOCKET_MS }),
-  "https:": new https.Agent({ keepAlive: true, timeout: IDLE_SOCKET_MS }),
-};
+const AGENT_OPTIONS = { keepAlive: true, timeout: IDLE_SOCKET_MS };
+const plainAgent = new http.Agent(AGENT_OPTIONS);
+let trusted: { readonly ca: string | undefined; readonly agent: https.Agent } | undefined;
+
+/** Kept until a reload changes `ca`, because parsing the root certificates blocks the process for a while. */
+function secureAgent(ca: string | undefined): https.Agent {
+  if (!trusted || trusted.ca !== ca) {
+    const secureContext = tls.createSecureContext({ ca: ca && [ca, ...tls.rootCertificates] });
+    trusted = { ca, agent: new https.Agent({ ...AGENT_OPTIONS, secureContext }) };
+  }
+  return trusted.agent;
+}
 
 /** Passes a step to the broker that holds its transaction. `owner` comes from a verified handle. */
 export async function forwardStep(
@@ -29,11 +37,9 @@ export async function forwardStep(
   const { limits, pool } = engine.loginOf(exchange.identity as Identity).tenant.config;
   const url = new URL(`${owner.replace(/\/$/, "")}/v1/step`);
   const secure = url.protocol === "https:";
-  const ca = engine.config.server.tls?.ca;
   const request = (secure ? https : http).request(url, {
     method: "POST",
-    agent: agents[secure ? "https:" : "http:"],
-    ca: ca && [ca, ...tls.rootCertificates],
+    agent: secure ? secureAgent(engine.config.server.tls?.ca) : plainAgent,
     headers: {
       authorization: exchange.header("authorization"),
       "x-request-id": exchange.id,
@@ -63,8 +69,10 @@ export async function forwardStep(
       request.on("response", resolve).on("error", reject).end(bytes);
     });
     const body = Buffer.concat(await response.toArray());
-    const timing = response.headers["server-timing"];
-    if (timing) exchange.outgoing.setHeader("server-timing", timing);
+    for (const name of ["server-timing", "retry-after"]) {
+      const value = response.headers[name];
+      if (value) exchange.outgoing.setHeader(name, value);
+    }
     exchange.reply(response.statusCode ?? 502, body);
   } catch (error) {
     const why = (error as NodeJS.ErrnoException).code ?? messageOf(error);

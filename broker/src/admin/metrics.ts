@@ -1,0 +1,187 @@
+import { setImmediate as nextTurn } from "node:timers/promises";
+import { type Metric, Registry } from "prom-client";
+import type { PoolStatus, ReplicaStatus, TenantStatus } from "../engine/status.ts";
+import { BOUNDS_MS, type Histogram } from "./histogram.ts";
+import type { PoolRecord } from "./pool-record.ts";
+import type { Recorder } from "./recorder.ts";
+import type { Tally } from "./tally.ts";
+
+export const METRICS_CONTENT_TYPE = Registry.PROMETHEUS_CONTENT_TYPE;
+
+type Labels = Readonly<Record<string, string>>;
+
+interface Series {
+  readonly value: number;
+  readonly labels?: Labels;
+  /** Replaces the family's name, for the parts of a histogram. */
+  readonly metricName?: string;
+}
+
+interface Family {
+  readonly name: string;
+  readonly type: "counter" | "gauge" | "histogram";
+  readonly help: string;
+  readonly values: readonly Series[];
+}
+
+/** Only what is in `tenants` is shown, so removed tenants and pools disappear. */
+export async function renderMetrics(tenants: readonly TenantStatus[], recorder: Recorder): Promise<string> {
+  const registry = new Registry();
+  const parts: string[] = [];
+  for (const source of [
+    poolFamilies(tenants, recorder),
+    tenantFamilies(tenants, recorder),
+    processFamilies(),
+  ]) {
+    for (const family of source) {
+      // The registry needs only `get`. prom-client's own classes would hash labels at every observation.
+      registry.registerMetric({ name: family.name, get: async () => family } as unknown as Metric);
+      parts.push(await registry.getSingleMetricAsString(family.name));
+      // With many pools a scrape is long, and requests must not wait for all of it.
+      await nextTurn();
+    }
+  }
+  return `${parts.join("\n")}\n`;
+}
+
+function* poolFamilies(tenants: readonly TenantStatus[], recorder: Recorder): Generator<Family> {
+  // Looked up before the first pause, while each of these pools still exists.
+  const pools = tenants.flatMap(({ pools }) => pools.map((pool) => ({ pool, record: recorder.pool(pool) })));
+  const each = (read: (pool: PoolStatus, record: PoolRecord) => Series | Series[]): Series[] =>
+    pools.flatMap(({ pool, record }) =>
+      labelled({ tenant: pool.tenant, login: pool.login, target: pool.target }, read(pool, record)),
+    );
+  const histogram = (name: string, help: string, part: "queue" | "database"): Family => ({
+    name,
+    help,
+    type: "histogram",
+    values: each((_, { times }) => histogramSeries(name, times[part])),
+  });
+
+  yield gauge(
+    "broker_pool_connections",
+    "Backends by state.",
+    each(({ inUse, idle, opening, closing }) =>
+      by("state", Object.entries({ in_use: inUse, idle, opening, closing })),
+    ),
+  );
+  yield gauge(
+    "broker_pool_max_connections",
+    "The pool's max.",
+    each(({ max }) => ({ value: max })),
+  );
+  yield gauge(
+    "broker_pool_waiters",
+    "Requests in the queue.",
+    each(({ waiting }) => ({ value: waiting })),
+  );
+  yield gauge(
+    "broker_pool_breaker_open",
+    "1 while requests are refused because the database cannot be reached.",
+    each(({ breakerOpen }) => ({ value: Number(breakerOpen) })),
+  );
+  yield histogram("broker_acquire_duration_seconds", "Time that requests waited for a backend.", "queue");
+  yield histogram("broker_query_duration_seconds", "Time that requests spent in the database.", "database");
+  yield counter(
+    "broker_statement_cache_total",
+    "Lookups of prepared statements.",
+    each((_, record) => by("result", Object.entries({ hit: record.cacheHits, miss: record.cacheMisses }))),
+  );
+  yield counter(
+    "broker_evictions_total",
+    "Backends closed, by reason.",
+    each((_, { evictions }) => by("reason", evictions.counts)),
+  );
+  yield counter(
+    "broker_pins_total",
+    "Wire clients tied to a backend by session state, by reason.",
+    each((_, { pins }) => by("reason", pins.counts)),
+  );
+}
+
+function* tenantFamilies(tenants: readonly TenantStatus[], recorder: Recorder): Generator<Family> {
+  const each = (read: (tenant: TenantStatus) => Series | Series[]): Series[] =>
+    tenants.flatMap((tenant) => labelled({ tenant: tenant.name }, read(tenant)));
+  const eachReplica = (read: (replica: ReplicaStatus) => Series | Series[]): Series[] =>
+    each(({ replicas }) =>
+      replicas.flatMap((replica) => labelled({ target: replica.target }, read(replica))),
+    );
+  const codes = (errors: Tally | undefined): Series[] => by("code", errors?.counts ?? []);
+
+  yield counter(
+    "broker_errors_total",
+    "Failures told to callers. The tenant is empty when it is not known.",
+    [
+      ...each(({ name }) => codes(recorder.tenant(name)?.errors)),
+      ...labelled({ tenant: "" }, codes(recorder.strayErrors)),
+    ],
+  );
+  yield gauge(
+    "broker_clients",
+    "Open WebSockets and wire connections.",
+    each(({ clients }) => ({ value: clients })),
+  );
+  yield gauge(
+    "broker_open_transactions",
+    "Interactive transactions that hold a backend.",
+    each(({ transactions }) => ({ value: transactions.length })),
+  );
+  yield gauge(
+    "broker_tenant_paused",
+    "1 while paused.",
+    each(({ paused }) => ({ value: Number(paused) })),
+  );
+  yield gauge(
+    "broker_replica_healthy",
+    "1 while the replica passes its checks.",
+    eachReplica(({ healthy }) => ({ value: Number(healthy) })),
+  );
+  yield gauge(
+    "broker_replica_lag_seconds",
+    "How far the replica is behind. Absent while that is not known.",
+    eachReplica(({ lagMs }) => (lagMs === undefined ? [] : { value: lagMs / 1000 })),
+  );
+}
+
+/** prom-client's default metrics would wake an idle broker a hundred times a second. */
+function* processFamilies(): Generator<Family> {
+  const { user, system } = process.cpuUsage();
+  yield counter("process_cpu_seconds_total", "User and system CPU time.", [{ value: (user + system) / 1e6 }]);
+  yield gauge("process_resident_memory_bytes", "Resident memory.", [{ value: process.memoryUsage.rss() }]);
+  yield gauge("process_start_time_seconds", "Since 1970.", [{ value: performance.timeOrigin / 1000 }]);
+  yield counter(
+    "broker_event_loop_busy_seconds_total",
+    "At a rate near 1, the broker's one core is used up.",
+    [{ value: performance.eventLoopUtilization().active / 1000 }],
+  );
+}
+
+function histogramSeries(name: string, { buckets, sumMs, count }: Histogram): Series[] {
+  let cumulative = 0;
+  const series: Series[] = Array.from(buckets, (inBucket, index) => {
+    cumulative += inBucket;
+    const le = index < BOUNDS_MS.length ? String(BOUNDS_MS[index] / 1000) : "+Inf";
+    return { metricName: `${name}_bucket`, labels: { le }, value: cumulative };
+  });
+  return [
+    ...series,
+    { metricName: `${name}_sum`, value: sumMs / 1000 },
+    { metricName: `${name}_count`, value: count },
+  ];
+}
+
+function by(label: string, counts: Iterable<readonly [string, number]>): Series[] {
+  return Array.from(counts, ([key, value]) => ({ labels: { [label]: key }, value }));
+}
+
+function labelled(labels: Labels, series: Series | Series[]): Series[] {
+  return [series].flat().map((one) => ({ ...one, labels: { ...labels, ...one.labels } }));
+}
+
+function gauge(name: string, help: string, values: readonly Series[]): Family {
+  return { name, help, values, type: "gauge" };
+}
+
+function counter(name: string, help: string, values: readonly Series[]): Family {
+  return { name, help, values, type: "counter" };
+}

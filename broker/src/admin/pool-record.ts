@@ -1,0 +1,90 @@
+import type { PoolObserver } from "../engine/observer.ts";
+import type { PoolStatus } from "../engine/status.ts";
+import { adviseOn, type PoolSample } from "./advice.ts";
+import { Histogram } from "./histogram.ts";
+import type { Advice } from "./report.ts";
+import type { Slowest } from "./slowest.ts";
+import { Tally } from "./tally.ts";
+
+/** How far back the plots, the slowest statements and the advice look. */
+export const HISTORY_MS = 300_000;
+
+/** The two times of the requests in some period. */
+export class Times {
+  readonly queue = new Histogram();
+  readonly database = new Histogram();
+
+  add(other: Times, sign: 1 | -1 = 1): this {
+    this.queue.add(other.queue, sign);
+    this.database.add(other.database, sign);
+    return this;
+  }
+}
+
+/** What one pool has done. */
+export class PoolRecord implements PoolObserver {
+  readonly times = new Times();
+  readonly evictions = new Tally();
+  readonly pins = new Tally();
+  cacheHits = 0;
+  cacheMisses = 0;
+  readonly #slowest: Slowest;
+  /** `times` as of the last sample. */
+  readonly #sampled = new Times();
+  #samples: PoolSample[] = [];
+  #watched: { readonly max: number; readonly sinceMs: number } | undefined;
+
+  constructor(slowest: Slowest) {
+    this.#slowest = slowest;
+  }
+
+  acquired(waitedMs: number): void {
+    this.times.queue.observe(waitedMs);
+  }
+
+  ran(sql: string, databaseMs: number): void {
+    this.times.database.observe(databaseMs);
+    this.#slowest.offer(sql, databaseMs);
+  }
+
+  statementCache(hit: boolean): void {
+    if (hit) this.cacheHits++;
+    else this.cacheMisses++;
+  }
+
+  evicted(reason: string): void {
+    this.evictions.add(reason);
+  }
+
+  pinned(reason: string): void {
+    this.pins.add(reason);
+  }
+
+  /** Returns what has run since the last call, or undefined if the pool has been idle. */
+  sample({ max, inUse, waiting }: PoolStatus, paused: boolean, atMs: number): Times | undefined {
+    // What happened at another size, or during a pause, says nothing about the present size.
+    if (paused || max !== this.#watched?.max) {
+      this.#watched = { max, sinceMs: atMs };
+      this.#samples = [];
+    }
+    dropOld(this.#samples, atMs - HISTORY_MS);
+    const { queue, database } = this.#sampled;
+    const unchanged = queue.count === this.times.queue.count && database.count === this.times.database.count;
+    if (unchanged && inUse + waiting === 0) return undefined;
+
+    const fresh = new Times().add(this.times).add(this.#sampled, -1);
+    this.#sampled.add(fresh);
+    const { count: requests, sumMs: databaseMs } = fresh.database;
+    this.#samples.push({ atMs, inUse, waiting, requests, databaseMs, queueMs: fresh.queue.sumMs });
+    return fresh;
+  }
+
+  advice(status: PoolStatus, nowMs: number): Advice | undefined {
+    if (status.max !== this.#watched?.max) return adviseOn(status, [], 0, nowMs);
+    return adviseOn(status, this.#samples, Math.min(nowMs - this.#watched.sinceMs, HISTORY_MS), nowMs);
+  }
+}
+
+export function dropOld(oldestFirst: { readonly atMs: number }[], sinceMs: number): void {
+  while (oldestFirst.length > 0 && oldestFirst[0].atMs < sinceMs) oldestFirst.shift();
+}

@@ -1,0 +1,70 @@
+import { printable } from "../log.ts";
+import type { Report, TenantReport } from "./report.ts";
+
+type Row = readonly (string | number)[];
+
+const SLOWEST_SHOWN = 10;
+
+/** What the status page shows, as tables for a terminal. Empty ones are left out. */
+export function statusText({ tenants }: Report): string {
+  const each = <T extends object>(pick: (tenant: TenantReport) => readonly T[]): (T & { tenant: string })[] =>
+    tenants.flatMap((tenant) => pick(tenant).map((item) => ({ ...item, tenant: tenant.name })));
+
+  const traffic = tenants.map(({ name, paused, clients, traffic }) => [
+    name,
+    paused ? "paused" : "serving",
+    clients,
+    traffic.requestsPerSecond.toFixed(1),
+    traffic.errorsPerSecond.toFixed(1),
+    ...[traffic.databaseP50Ms, traffic.databaseP99Ms, traffic.queueP99Ms].map(duration),
+  ]);
+  const pools = each(({ pools }) => pools).map((pool) => [
+    ...[pool.tenant, pool.login, pool.target],
+    ...[pool.inUse, pool.idle, pool.opening, pool.max, pool.waiting],
+  ]);
+  const replicas = each(({ replicas }) => replicas).map(({ tenant, target, healthy, lagMs }) => [
+    tenant,
+    target,
+    healthy ? "healthy" : "unhealthy",
+    duration(lagMs),
+  ]);
+  const transactions = each(({ transactions }) => transactions)
+    .sort((a, b) => b.ageMs - a.ageMs)
+    .map((open) => [
+      ...[open.id, open.tenant, open.login, open.transport, open.backendPid],
+      ...[duration(open.ageMs), open.running ? "running" : "idle", open.lastSql],
+    ]);
+  const slowest = each(({ slowest }) => slowest)
+    .sort((a, b) => b.databaseMs - a.databaseMs)
+    .slice(0, SLOWEST_SHOWN)
+    .map(({ tenant, databaseMs, sql }) => [tenant, duration(databaseMs), sql]);
+  const advice = each(({ advice }) => advice).map(({ tenant, login, target, text }) => [
+    tenant,
+    `${login} on ${target}`,
+    text,
+  ]);
+
+  return [
+    table("Tenants", "NAME,STATE,CLIENTS,REQUESTS/S,ERRORS/S,DB P50,DB P99,QUEUE P99", traffic),
+    table("Pools", "TENANT,LOGIN,SERVER,IN USE,IDLE,OPENING,MAX,WAITING", pools),
+    table("Replicas", "TENANT,SERVER,STATE,LAG", replicas),
+    table("Open transactions", "ID,TENANT,LOGIN,OVER,BACKEND,AGE,STATE,LAST STATEMENT", transactions),
+    table("Slowest statements of the last 5 minutes", "TENANT,TIME,STATEMENT", slowest),
+    table("Advice", "TENANT,POOL,FINDING", advice),
+  ]
+    .filter((text) => text !== "")
+    .join("\n\n");
+}
+
+function table(title: string, headings: string, rows: readonly Row[]): string {
+  if (rows.length === 0) return "";
+  const cells = [headings.split(","), ...rows].map((row) => row.map((cell) => printable(String(cell))));
+  const widths = cells[0].map((_, column) => Math.max(...cells.map((row) => row[column].length)));
+  const lines = cells.map((row) => row.map((cell, column) => cell.padEnd(widths[column])).join("  "));
+  return [title, ...lines.map((line) => `  ${line.trimEnd()}`)].join("\n");
+}
+
+function duration(ms: number | null | undefined): string {
+  if (ms === null || ms === undefined) return "-";
+  return ms < 1000 ? `${ms.toFixed(1)} ms` : `${(ms / 1000).toFixed(1)} s`;
+}
