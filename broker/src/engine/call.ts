@@ -68,7 +68,8 @@ export class Call implements Borrower<Backend>, Job, Timing {
     this.lowPriority = work.lowPriority === true;
     this.long = outlet !== undefined;
     this.wasQuick = this.facts.every(isQuick);
-    this.cautious = this.facts.some(disturbsSession);
+    // A stream cannot be repeated once it has delivered rows.
+    this.cautious = outlet !== undefined || this.facts.some(disturbsSession);
     this.#done = done;
     this.#pool = login.poolFor(work);
   }

@@ -193,6 +193,7 @@ export class Transaction implements Borrower<Backend>, OpenTransaction {
     if (this.#stopped || !pipeline.failed) return false;
     if (this.#pool.isReplica && (!pipeline.error || pipeline.completed < firstPosition)) return true;
     if (!pipeline.error) return pipeline.bound <= firstPosition && !this.#hasLostOnce(pipeline);
+    if (pipeline.error.code === "26000") return pipeline.completed < firstPosition;
     return pipeline.error.code === "25006" && this.#pool.noticeRefusedWrite(pipeline.backend);
   }
 

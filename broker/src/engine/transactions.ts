@@ -12,7 +12,8 @@ const MAX_REMEMBERED_BYTES = 256;
 export interface Step {
   readonly requestId: string;
   readonly seq: number;
-  readonly queries: readonly Query[];
+  /** A Fault when they are malformed. */
+  readonly queries: readonly Query[] | Fault;
   readonly end: "commit" | "rollback" | undefined;
   readonly timeoutMs: number | undefined;
 }
@@ -70,6 +71,7 @@ export class Transactions {
     }
     let facts: StatementFacts[];
     try {
+      if (step.queries instanceof Fault) throw step.queries;
       facts = transaction.login.tenant.factsOf(step.queries, true);
     } catch (refusal) {
       // The caller meant these statements to be part of it, so the rest must not commit without them.

@@ -79,8 +79,12 @@ export function readStep(body: Body, requestId: string): Step {
   const seq = numberOf(body.seq);
   if (end !== "rollback" && !(Number.isSafeInteger(seq) && seq >= 0))
     throw badRequest("seq must be a whole number");
-  const queries = readQueries(body.queries ?? [], readStatement);
-  if (end === "rollback" && queries.length > 0) throw badRequest("a rollback takes no queries");
+  let queries: Step["queries"];
+  try {
+    queries = readQueries(body.queries ?? [], readStatement);
+  } catch (refusal) {
+    queries = refusal as Fault;
+  }
   return { requestId, seq, queries, end, timeoutMs: readTimeout(body.timeout) };
 }
 

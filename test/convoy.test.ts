@@ -1,0 +1,143 @@
+import assert from "node:assert/strict";
+import { after, test } from "node:test";
+import { startBroker } from "./support/broker.ts";
+import { startPostgres } from "./support/postgres.ts";
+import { closedGate, untilRunning } from "./support/queries.ts";
+import { rawSocket } from "./support/raw-socket.ts";
+import { startRelay } from "./support/relay.ts";
+import { until } from "./support/wait.ts";
+
+const postgres = await startPostgres();
+await postgres.query(`create table log (n int);
+  create function run(statement text) returns int language plpgsql as $$ begin execute statement; return 1; end $$`);
+const relay = await startRelay(postgres.port);
+const url = postgres.urlFor({ port: relay.port });
+const tenant = (max) => ({ url, pool: { min: max, max } });
+const broker = await startBroker({
+  tenants: { state: tenant(1), errors: tenant(1), stall: tenant(2), cancel: tenant(1), death: tenant(1) },
+});
+after(() => Promise.all([broker.close(), relay.close(), postgres.close()]));
+
+const RUN = "select run($1)";
+const run = (statement) => ({ sql: RUN, params: [statement] });
+const logged = async () => (await postgres.query("delete from log returning n")).map(({ n }) => n).sort();
+let ids = 0;
+
+/** A socket whose `together` puts requests into one shared write, and fails if they were not. */
+async function saturated(name, ...habits) {
+  const raw = await rawSocket(broker, broker.token(name));
+  const send = (requests) => {
+    const numbered = requests.map((request) => ({ op: "query", id: ++ids + 1e6, ...request }));
+    raw.send(...numbered);
+    return numbered.map(({ id }) =>
+      Object.assign(
+        raw.next((answer) => answer.id === id),
+        { id },
+      ),
+    );
+  };
+  async function together(requests) {
+    const shared = Promise.withResolvers();
+    relay.onClientData = (chunk) => {
+      const transactions = chunk.toString("latin1").split("_reset0").length - 1;
+      if (transactions === requests.length) shared.resolve();
+    };
+    // The first takes the only free backend, so the rest are all waiting when it comes back.
+    const [, ...answers] = send([{ sql: "show work_mem" }, ...requests]);
+    const answered = Promise.all(answers).then(() => assert.fail("the requests did not share a write"));
+    await Promise.race([shared.promise, answered]);
+    answered.catch(() => {});
+    return answers;
+  }
+  // A statement counts as quick once it has been seen to be, which on a busy machine takes some tries.
+  const train = async () => {
+    for (const habit of habits) for (let i = 0; i < 5; i++) await send([habit])[0];
+    await Promise.all(await together([...habits, ...habits]));
+    return true;
+  };
+  return { raw, send, together, train: () => until(train) };
+}
+
+test("requests that share a write see nothing of each other", async () => {
+  const look = {
+    sql: `select current_setting('work_mem') as memory, current_setting('transaction_read_only') as read_only,
+      to_regclass('pg_temp.mine') as temp, exists (select from pg_listening_channels()) as listening,
+      exists (select from pg_locks where locktype = 'advisory') as locked,
+      exists (select from pg_prepared_statements where from_sql) as prepared`,
+  };
+  const { together, train, send } = await saturated("state", run("select"), look);
+  const clean = (await send([look])[0]).rows;
+  const leftovers = [
+    "set work_mem = '77MB'",
+    "set default_transaction_read_only = on",
+    "create temp table mine ()",
+    "listen mine",
+    "select pg_advisory_lock(9)",
+    "prepare mine as select",
+    "deallocate all",
+  ];
+  for (const leftover of leftovers) {
+    await train();
+    const [left, seen] = await Promise.all(await together([run(leftover), look]));
+    assert.equal(left.error, undefined, leftover);
+    assert.deepEqual(seen.rows, clean, leftover);
+  }
+});
+
+test("an error fails only its own request, and the others run once", async () => {
+  const { together, train } = await saturated("errors", run("select"));
+  await train();
+  const requests = ["insert into log values (1)", "select 1 / 0", "insert into log values (2)"].map(run);
+  const answers = await Promise.all(await together(requests));
+  assert.deepEqual(
+    answers.map(({ error }) => error?.code),
+    [undefined, "22012", undefined],
+  );
+  assert.deepEqual(await logged(), [1, 2]);
+});
+
+test("a statement that blocks does not hold those before or behind it while another backend is free", async () => {
+  const { together, train, send } = await saturated("stall", run("select"));
+  const [other, lock] = [await closedGate(postgres, 1), await closedGate(postgres, 2)];
+  const [occupier] = send([{ sql: other.sql }]);
+  await train();
+  const [before, blocked, behind] = await together(
+    ["insert into log values (1)", lock.sql, "insert into log values (2)"].map(run),
+  );
+  await other.open();
+  for (const answer of await Promise.all([occupier, before, behind])) assert.equal(answer.error, undefined);
+  await untilRunning(postgres, RUN);
+  await lock.open();
+  assert.equal((await blocked).error, undefined);
+  assert.deepEqual(await logged(), [1, 2]);
+});
+
+test("a cancel never fails a neighbour", async () => {
+  const { together, train, raw } = await saturated("cancel", run("select"));
+  await train();
+  const answers = await together(
+    ["insert into log values (1)", "select pg_sleep(60)", "insert into log values (2)"].map(run),
+  );
+  raw.send({ op: "cancel", id: answers[1].id });
+  assert.deepEqual(
+    (await Promise.all(answers)).map(({ error }) => error?.code),
+    [undefined, "ABORTED", undefined],
+  );
+  assert.deepEqual(await logged(), [1, 2]);
+});
+
+test("when the backend is terminated, those before have committed and those behind run elsewhere", async () => {
+  const { together, train } = await saturated("death", run("select"));
+  await train();
+  const requests = [
+    "insert into log values (1)",
+    "select pg_terminate_backend(pg_backend_pid()), pg_sleep(5)",
+    "insert into log values (2)",
+  ];
+  const answers = await Promise.all(await together(requests.map(run)));
+  assert.deepEqual(
+    answers.map(({ error }) => error?.outcome),
+    [undefined, "rolled_back", undefined],
+  );
+  assert.deepEqual(await logged(), [1, 2]);
+});
