@@ -1,5 +1,7 @@
 import { HEADER_BYTES } from "./message-types.ts";
 
+const NO_BYTES: Buffer = Buffer.alloc(0);
+
 export class ProtocolError extends Error {}
 
 export interface MessageHandler {
@@ -17,8 +19,8 @@ export function int32At(buffer: Buffer, at: number): number {
 export class MessageReader {
   maxBodyBytes = Number.POSITIVE_INFINITY;
   readonly #handler: MessageHandler;
-  /** Copies of the reads that hold an unfinished message. Memory follows what arrived, not what was announced. */
-  #parts: Buffer[] = [];
+  /** The start of an unfinished message. Memory follows what arrived, not what was announced. */
+  #part = NO_BYTES;
   #partBytes = 0;
   #neededBytes = 0;
   #skipBytes = 0;
@@ -47,8 +49,8 @@ export class MessageReader {
     const end = Math.min(length, at + this.#neededBytes - this.#partBytes);
     this.#keep(chunk, at, end);
     if (this.#partBytes === this.#neededBytes) {
-      const joined = Buffer.concat(this.#parts, this.#partBytes);
-      this.#parts = [];
+      const joined = this.#part;
+      this.#part = NO_BYTES;
       this.#partBytes = 0;
       this.push(joined);
     }
@@ -80,8 +82,14 @@ export class MessageReader {
   }
 
   #keep(chunk: Buffer, start: number, end: number): void {
-    this.#parts.push(Buffer.from(chunk.subarray(start, end)));
-    this.#partBytes += end - start;
+    const total = this.#partBytes + end - start;
+    if (total > this.#part.length) {
+      const grown = Buffer.allocUnsafe(Math.min(this.#neededBytes, total * 4));
+      this.#part.copy(grown, 0, 0, this.#partBytes);
+      this.#part = grown;
+    }
+    chunk.copy(this.#part, this.#partBytes, start, end);
+    this.#partBytes = total;
   }
 }
 

@@ -12,6 +12,7 @@ let privateKeys = 0;
 export class ClientStatement {
   readonly sql: string;
   readonly effects: SessionEffects;
+  readonly sizeBytes: number;
   /** A Parse message after its name: the SQL and the declared parameter types. */
   definition: Buffer;
   /** What the client was told, and may rely on without asking again. */
@@ -23,6 +24,7 @@ export class ClientStatement {
   constructor(parse: ClientMessage, effects: SessionEffects) {
     this.sql = parse.sql;
     this.effects = effects;
+    this.sizeBytes = parse.bytes.length;
     // A copy, or it would keep the whole read that it came in alive.
     this.definition = Buffer.from(parse.bytes.subarray(parse.restAt));
   }
@@ -69,11 +71,15 @@ export class ClientStatements {
     return this.#byName.get(name);
   }
 
-  /** Why this Parse cannot be accepted, if so. */
-  refusalOf({ statement: name, bytes }: ClientMessage): ServerError | undefined {
+  /** The error for a Parse whose name is taken. */
+  clashOf({ statement: name }: ClientMessage): ServerError | undefined {
+    if (!name || !this.#byName.has(name)) return undefined;
+    return { code: "42P05", message: `prepared statement "${name}" already exists` };
+  }
+
+  /** The error for a Parse that there is no room for. */
+  excessOf({ statement: name, bytes }: ClientMessage): ServerError | undefined {
     if (!name) return undefined;
-    if (this.#byName.has(name))
-      return { code: "42P05", message: `prepared statement "${name}" already exists` };
     if (this.#byName.size < MAX_STATEMENTS && this.#bytes + bytes.length <= MAX_BYTES) return undefined;
     const limits = `${MAX_STATEMENTS} prepared statements or ${MAX_BYTES} bytes of them`;
     return { code: "54000", message: `a connection may hold at most ${limits}` };
@@ -93,6 +99,6 @@ export class ClientStatements {
 
   #sizeOf(name: string): number {
     const statement = this.#byName.get(name);
-    return name && statement ? name.length + statement.sql.length : 0;
+    return name && statement ? statement.sizeBytes : 0;
   }
 }

@@ -18,7 +18,7 @@ export class Expectation {
   /** It was sent in order to fail. The client gets this in place of the server's error. */
   rejection: ServerError | undefined;
   /** Takes back what was noted when it was sent, if it fails or is skipped. */
-  undo: (() => void) | undefined;
+  undo: ((failed: boolean) => void) | undefined;
 
   constructor(type: number, hidden: boolean) {
     this.type = type;
@@ -83,14 +83,14 @@ export class Expectations {
   skipToSync(): Expectation[] {
     const syncAt = this.#items.length - (this.#items.at(-1)?.type === Frontend.Sync ? 1 : 0);
     const skipped = this.#items.splice(this.#next, syncAt - this.#next);
-    for (const expectation of skipped.toReversed()) expectation.undo?.();
+    for (const expectation of skipped.toReversed()) expectation.undo?.(expectation === skipped[0]);
     return skipped;
   }
 
   /** For a batch that will be sent again from its start. */
   undoAll(): void {
     for (const expectation of this.#items.toReversed()) {
-      expectation.undo?.();
+      expectation.undo?.(false);
       expectation.undo = undefined;
     }
   }

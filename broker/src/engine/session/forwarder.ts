@@ -29,7 +29,7 @@ export class Forwarder {
   awaited: Expectation | undefined;
   lastSql = "";
   /** Statements made under a client's own name, for a DEALLOCATE that has not completed yet. */
-  standIns = 0;
+  #standIns: Set<string> | undefined;
   readonly #session: SessionContext;
   readonly #loan: Loan;
   readonly #backend: Backend;
@@ -38,7 +38,7 @@ export class Forwarder {
   readonly #portals = new Map<string, { statement: ClientStatement; prepared: Prepared | undefined }>();
   /** The client's unnamed statement, if the backend has it. */
   #unnamed: ClientStatement | undefined;
-  /** Set once the client may have changed its settings, so that no other client gets what it parses. */
+  /** Set once the client may have settings or temp tables of its own, so that no other client gets what it parses. */
   #privatePrefix: string | undefined;
   /** What was just parsed in order to check it against what the client was told. */
   #checked: Prepared | undefined;
@@ -51,8 +51,17 @@ export class Forwarder {
     this.#staleUpToMs = distrustCache ? performance.now() : Number.NEGATIVE_INFINITY;
   }
 
+  /** Makes the backend this client's, ahead of its first batch. */
+  setUp(): void {
+    this.#applySettings();
+    if (this.#renames) return;
+    // No reset drops the unnamed statement, and in session mode a Bind would reach the last borrower's.
+    this.#backend.out.closeStatement("");
+    this.#expected.add(Frontend.Close, true);
+  }
+
   /** In a transaction of its own but without a Sync, so that if it fails the client's first batch is skipped. */
-  applySettings(): void {
+  #applySettings(): void {
     const { toApply } = this.#session.state;
     if (!toApply) return;
     this.#script(BEGIN);
@@ -63,7 +72,22 @@ export class Forwarder {
 
   /** The broker has run a query of its own, between two of the client's transactions. */
   inspected(): void {
-    this.#unnamed = this.#privatePrefix = undefined;
+    this.#unnamed = undefined;
+  }
+
+  deallocated(name: string | typeof ALL): void {
+    if (name === ALL) {
+      this.#session.statements.removeNamed();
+    } else {
+      this.#session.statements.set(name, undefined);
+      this.#standIns?.delete(name);
+    }
+  }
+
+  batchEnded(): void {
+    // A stand-in that was not deallocated would stay on the backend under the client's name.
+    if (this.#standIns?.size) this.#loan.needsDiscard = true;
+    this.#standIns = undefined;
   }
 
   /** Returns false when the message has to be offered again, after `awaited` has been answered. */
@@ -109,15 +133,16 @@ export class Forwarder {
   #parse(message: ClientMessage): void {
     const { statements, tenant } = this.#session;
     const name = message.statement as string;
-    const refusal = this.#renames ? statements.refusalOf(message) : undefined;
+    const refusal = (this.#renames ? statements.clashOf(message) : undefined) ?? statements.excessOf(message);
     if (refusal) {
       this.#reject(refusal);
       return;
     }
     const statement = new ClientStatement(message, tenant.sessionEffects.get(message.sql));
     const previous = statements.get(name);
-    const undo = (): void => {
-      statements.set(name, previous);
+    const undo = (failed: boolean): void => {
+      // Postgres drops the old unnamed statement before it looks at the new one.
+      statements.set(name, failed && !name ? undefined : previous);
       if (!name) this.#unnamed = undefined;
     };
     statements.set(name, statement);
@@ -128,7 +153,7 @@ export class Forwarder {
   }
 
   /** With `undo` the Parse is the client's, and its answer is passed on. */
-  #prepare(statement: ClientStatement, undo?: () => void): Prepared {
+  #prepare(statement: ClientStatement, undo?: Expectation["undo"]): Prepared {
     const { out, statements } = this.#backend;
     const capacity = this.#loan.pool.config.preparedStatements;
     const prepared = statements.add(this.#keyOf(statement), performance.now(), capacity);
@@ -257,8 +282,8 @@ export class Forwarder {
     if (statement) this.#willRun(statement.sql, statement.effects);
     const expectation = this.#pass(message);
     expectation.effects = statement?.effects;
-    // Postgres ignores a Sync during COPY FROM, so what follows depends on whether the copy starts.
-    if (statement?.effects.copies) {
+    // What follows depends on the result: Postgres ignores a Sync during COPY FROM, and DEALLOCATE frees a name.
+    if (statement && (statement.effects.copies || statement.effects.deallocates.length > 0)) {
       this.#backend.out.empty(Frontend.Flush);
       this.awaited = expectation;
     }
@@ -267,9 +292,14 @@ export class Forwarder {
   #query(message: ClientMessage): void {
     const effects = this.#session.tenant.sessionEffects.get(message.sql);
     this.#willRun(message.sql, effects);
-    this.#session.statements.set("", undefined);
+    const expectation = this.#pass(message);
+    expectation.effects = effects;
+    const { statements } = this.#session;
+    const unnamed = statements.get("");
+    if (!unnamed) return;
+    statements.set("", undefined);
     this.#unnamed = undefined;
-    this.#pass(message).effects = effects;
+    expectation.undo = () => statements.set("", unnamed);
   }
 
   #close(message: ClientMessage): void {
@@ -291,7 +321,7 @@ export class Forwarder {
     this.lastSql = sql;
     if (!this.#renames) return;
     this.#session.state.willRun(effects);
-    if (effects.changesSettings) this.#privatePrefix = String(++privatePrefixes);
+    if (effects.changesSettings || effects.stateful) this.#privatePrefix = String(++privatePrefixes);
     for (const name of effects.deallocates) {
       if (name === ALL) this.#deallocateAll();
       else if (name && this.#session.statements.get(name)) this.#standInFor(name);
@@ -305,12 +335,12 @@ export class Forwarder {
 
   /** Some drivers drop a protocol-level statement with SQL. An empty one of that name lets it succeed. */
   #standInFor(name: string): void {
-    const { statements } = this.#session;
-    const previous = statements.get(name);
-    statements.set(name, undefined);
     this.#backend.out.closeStatement(name).parse(name, "");
-    this.#expected.add(Frontend.Close, true).undo = () => statements.set(name, previous);
+    this.#expected.add(Frontend.Close, true);
     this.#expected.add(Frontend.Parse, true);
-    this.standIns++;
+    this.#standIns ??= new Set();
+    this.#standIns.add(name);
+    // The broker's own statements have such names, and one of them may just have been replaced.
+    if (name.startsWith("_")) this.#deallocateAll();
   }
 }

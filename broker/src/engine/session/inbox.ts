@@ -19,8 +19,10 @@ export class Inbox {
     this.#bytes += message.bytes.length + OVERHEAD_BYTES;
   }
 
-  shift(): void {
-    this.#bytes -= (this.messages.shift() as ClientMessage).bytes.length + OVERHEAD_BYTES;
+  shift(): ClientMessage {
+    const message = this.messages.shift() as ClientMessage;
+    this.#bytes -= message.bytes.length + OVERHEAD_BYTES;
+    return message;
   }
 
   putBack(messages: readonly ClientMessage[]): void {

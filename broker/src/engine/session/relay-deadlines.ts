@@ -13,6 +13,7 @@ export class RelayDeadlines {
   #progressMs = this.transactionStartMs;
   #stalledSinceMs: number | undefined;
   #inBlock = false;
+  #executes = 0;
 
   constructor(session: SessionContext, loan: Loan) {
     this.#session = session;
@@ -24,7 +25,13 @@ export class RelayDeadlines {
     this.#progressMs = performance.now();
   }
 
+  /** Several statements before one Sync are a transaction too, which could otherwise go on for ever. */
+  executing(): void {
+    if (++this.#executes > 1) this.#inBlock = true;
+  }
+
   batchEnded(): void {
+    this.#executes = 0;
     this.progressed();
     this.#inBlock = this.#loan.backend.inTransaction;
     this.timedOut = undefined;
@@ -50,10 +57,10 @@ export class RelayDeadlines {
       inTransaction && this.#inBlock ? this.transactionStartMs + limits.transactionTimeoutMs : never;
     const watch = (dueMs: number, onDue: () => void): void => {
       if (dueMs <= totalDueMs) this.#loan.watch(dueMs, onDue);
-      else this.#loan.watch(totalDueMs, () => session.fatal(transactionTooLong(limits)));
+      else this.#loan.watch(totalDueMs, () => session.stop(transactionTooLong(limits)));
     };
     if (this.#stalledSinceMs !== undefined) {
-      watch(this.#stalledSinceMs + limits.stalledReaderTimeoutMs, () => session.fatal(readerStalled(limits)));
+      watch(this.#stalledSinceMs + limits.stalledReaderTimeoutMs, () => session.stop(readerStalled(limits)));
     } else if (running) {
       watch(this.#progressMs + limits.statementTimeoutMs, () => {
         this.timedOut = statementTimedOut(limits);
@@ -62,7 +69,7 @@ export class RelayDeadlines {
     } else {
       if (this.timedOut) this.#loan.calm();
       const dueMs = inTransaction ? this.#progressMs + limits.transactionIdleTimeoutMs : never;
-      watch(dueMs, () => session.fatal(transactionIdle(limits)));
+      watch(dueMs, () => session.stop(transactionIdle(limits)));
     }
   }
 }

@@ -15,6 +15,7 @@ import {
 } from "../../postgres/server-messages.ts";
 import { MAYBE_STALE } from "../attempt.ts";
 import { failureOf } from "../boundaries.ts";
+import { responseTooLarge } from "../limit-faults.ts";
 import type { Loan } from "../loan.ts";
 import { type Expectation, Expectations } from "./expectations.ts";
 import { Forwarder } from "./forwarder.ts";
@@ -23,6 +24,7 @@ import type { SessionContext } from "./session-context.ts";
 import { ALL } from "./session-effects.ts";
 
 const MAX_REPLAY_MESSAGES = 32;
+const MAX_REPLAY_BYTES = 16 * 1024 * 1024;
 
 /** A wire client and the backend it holds, for one transaction or for as long as it is pinned. */
 export class Relay implements BackendUser {
@@ -42,10 +44,13 @@ export class Relay implements BackendUser {
   #congested = false;
   /** How many answers are still due for the statements that apply the client's settings. */
   #settingsDue = 0;
+  /** How many of each kind the running statement or query has completed. */
   #unlistens = 0;
+  #deallocates = 0;
   #changedSchema = false;
   /** The first batch, for as long as nothing in it has run and the client has heard nothing of it. */
   #replayable: ClientMessage[] | undefined;
+  #replayableBytes = 0;
   #replaying = false;
   readonly #flushesAtStart: number;
 
@@ -58,9 +63,12 @@ export class Relay implements BackendUser {
     this.#backend = loan.backend;
     this.#replayable = [];
     this.#flushesAtStart = session.flushes;
-    this.#backend.reader.maxBodyBytes = Number.POSITIVE_INFINITY;
+    this.#backend.reader.maxBodyBytes = session.tenant.maxMessageBytes;
     this.#backend.user = this;
-    this.forwarder.applySettings();
+    this.#backend.onNotification = (notification) => session.channels.fromOwnBackend(notification);
+    // From now, not from the first message, so that a client that is behind cannot hold the backend untimed.
+    this.#beginBatch();
+    this.forwarder.setUp();
     this.#settingsDue = this.#expected.size;
   }
 
@@ -91,7 +99,7 @@ export class Relay implements BackendUser {
     if (isCopyMessage(type) || (this.#skipping && type !== Frontend.Sync)) return true;
     if (type === Frontend.Flush) {
       this.#backend.out.bytes(message.bytes);
-      this.#replayable?.push(message);
+      this.#keepForReplay(message);
       return true;
     }
     if (this.#backend.cancelling) return this.#waitFor(this.#backend.cancelling);
@@ -99,9 +107,21 @@ export class Relay implements BackendUser {
     if (!this.#inBatch) this.#beginBatch();
     this.#skipping = false;
     if (!this.forwarder.forward(message, next)) return false;
-    if (this.#replayable && this.#replayable.push(message) > MAX_REPLAY_MESSAGES)
-      this.#replayable = undefined;
+    if (type === Frontend.Execute) this.deadlines.executing();
+    this.#keepForReplay(message);
     return true;
+  }
+
+  /** Lets go of the backend, whatever it is doing. */
+  end(): void {
+    this.#backend.onNotification = undefined;
+    if (this.betweenBatches || this.#backend.lostCause) {
+      this.loan.giveBack("dirty");
+    } else {
+      // The Sync that a reset needs would commit the half of a batch that has been sent.
+      if (this.running) this.#backend.cancel();
+      this.loan.destroy("client_gone");
+    }
   }
 
   send(): void {
@@ -137,7 +157,9 @@ export class Relay implements BackendUser {
     }
   }
 
-  oversized(): void {}
+  oversized(): void {
+    this.#session.stop(responseTooLarge(this.#session.tenant.config.limits));
+  }
 
   caughtUp(): void {
     this.#session.pump();
@@ -146,13 +168,14 @@ export class Relay implements BackendUser {
   lost(cause: Error): void {
     const head = this.#expected.head;
     const neverRan = head && (head.hidden || (head.type !== Frontend.Execute && !endsBatch(head.type)));
-    if (cause instanceof QueryError && neverRan && this.#retract()) {
+    const { timedOut } = this.deadlines;
+    if (timedOut) {
+      this.#session.stop(timedOut);
+    } else if (cause instanceof QueryError && neverRan && this.#retract()) {
       this.#session.replay(this.#replayable ?? []);
     } else {
       const outcome = this.running ? "unknown" : "rolled_back";
-      this.#session.fatal(
-        this.deadlines.timedOut ?? failureOf({ backend: this.#backend, error: undefined }, outcome),
-      );
+      this.#session.fatal(failureOf({ backend: this.#backend, error: undefined }, outcome));
     }
   }
 
@@ -171,7 +194,14 @@ export class Relay implements BackendUser {
     this.deadlines.progressed();
     this.#inBatch = true;
     this.#batchFailed = false;
-    this.#unlistens = 0;
+    this.#unlistens = this.#deallocates = 0;
+  }
+
+  #keepForReplay(message: ClientMessage): void {
+    if (!this.#replayable) return;
+    this.#replayableBytes += message.bytes.length;
+    if (this.#replayable.push(message) > MAX_REPLAY_MESSAGES || this.#replayableBytes > MAX_REPLAY_BYTES)
+      this.#replayable = undefined;
   }
 
   #takeDuringCopy({ type, bytes }: ClientMessage): boolean {
@@ -202,6 +232,7 @@ export class Relay implements BackendUser {
     else if (type === Server.CopyInResponse) this.#beginCopy(head);
 
     if (!head.endsWith(type)) return;
+    this.#unlistens = this.#deallocates = 0;
     if (this.#settingsDue > 0) this.#settingsDue--;
     if (this.forwarder.awaited === head) this.forwarder.awaited = undefined;
     this.#expected.advance(this.#replayable !== undefined);
@@ -234,17 +265,19 @@ export class Relay implements BackendUser {
   }
 
   #completed({ effects }: Expectation, buffer: Buffer, start: number, end: number): void {
-    const { channels, statements, state } = this.#session;
+    const { channels, state } = this.#session;
     this.deadlines.progressed();
     if (!effects || effects.plain) return;
     this.#changedSchema ||= effects.changesSchema;
     if (effects.changesSchema) this.#session.tenant.schemaChanged();
     const tag = buffer.toString("latin1", start, end - 1);
     if (tag === "COMMIT" || tag === "ROLLBACK") channels.transactionEnded(tag === "COMMIT");
-    if (tag === "UNLISTEN")
-      channels.unlistened(effects.unlistens[this.#unlistens++ % effects.unlistens.length]);
-    if (tag === "DEALLOCATE") this.forwarder.standIns = Math.max(0, this.forwarder.standIns - 1);
-    if (tag === "DEALLOCATE ALL" || tag === "DISCARD ALL") statements.removeNamed();
+    if (tag === "COMMIT") this.deadlines.transactionStartMs = performance.now();
+    if (tag === "UNLISTEN") channels.unlistened(effects.unlistens[this.#unlistens++]);
+    if (tag.startsWith("DEALLOCATE") || tag === "DISCARD ALL") {
+      const name = effects.deallocates[this.#deallocates++];
+      if (name) this.forwarder.deallocated(name);
+    }
     if (tag === "DISCARD ALL") {
       channels.unlistened(ALL);
       state.discarded();
@@ -316,8 +349,7 @@ export class Relay implements BackendUser {
     this.#inBatch = false;
     this.#backend.statements.settle(this.#batchFailed);
     this.deadlines.batchEnded();
-    // A stand-in that was not deallocated would stay on the backend under the client's name.
-    this.loan.needsDiscard ||= this.forwarder.standIns > 0;
+    this.forwarder.batchEnded();
     this.loan.pool.ran(this.forwarder.lastSql, performance.now() - this.#batchStartMs, this.#session.id);
     if (this.#changedSchema && !this.inTransaction) {
       this.#changedSchema = false;

@@ -14,8 +14,9 @@ export class SessionChannels {
   readonly #listener: ChannelListener;
   readonly #unsubscribe = new Map<string, () => void>();
   readonly #live = new Set<string>();
-  #uncommitted: (string | typeof ALL)[] = [];
-  #committed: (string | typeof ALL)[] = [];
+  /** Channels that the client has left. */
+  readonly #uncommitted = new Set<string>();
+  readonly #committed = new Set<string>();
   #closed = false;
 
   constructor(login: Login, listener: ChannelListener) {
@@ -30,26 +31,27 @@ export class SessionChannels {
 
   /** Unlike LISTEN, an UNLISTEN leaves nothing to read back: the backend never had the channel. */
   unlistened(channel: string | typeof ALL): void {
-    this.#uncommitted.push(channel);
+    if (channel === ALL) for (const each of this.#unsubscribe.keys()) this.#uncommitted.add(each);
+    else if (this.#unsubscribe.has(channel)) this.#uncommitted.add(channel);
   }
 
   transactionEnded(committed: boolean): void {
-    if (this.#uncommitted.length === 0) return;
-    if (committed) this.#committed.push(...this.#uncommitted);
-    this.#uncommitted = [];
+    if (this.#uncommitted.size === 0) return;
+    if (committed) for (const channel of this.#uncommitted) this.#committed.add(channel);
+    this.#uncommitted.clear();
   }
 
   /** Between transactions, with the channels that the backend listens to. Rejects with a Fault. */
   async update(onBackend: readonly string[]): Promise<void> {
     this.transactionEnded(true);
-    const dropped = this.#committed;
-    this.#committed = [];
-    for (const [channel, unsubscribe] of this.#unsubscribe) {
-      if (onBackend.includes(channel) || !(dropped.includes(ALL) || dropped.includes(channel))) continue;
-      unsubscribe();
+    const kept = new Set(onBackend);
+    for (const channel of this.#committed) {
+      if (kept.has(channel)) continue;
+      this.#unsubscribe.get(channel)?.();
       this.#unsubscribe.delete(channel);
       this.#live.delete(channel);
     }
+    this.#committed.clear();
     if (this.#closed) return;
     await Promise.all(
       onBackend.filter((channel) => !this.#unsubscribe.has(channel)).map((each) => this.#listen(each)),

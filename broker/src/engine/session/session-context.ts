@@ -39,4 +39,6 @@ export interface SessionContext {
   /** These messages had no effect, and are to be sent again on another backend. */
   replay(messages: readonly ClientMessage[]): void;
   fatal(reason: Fault): void;
+  /** Like `fatal`, and fills in the outcome. */
+  stop(reason: Fault): void;
 }

@@ -16,6 +16,9 @@ const STATEFUL_WORD = /^(?:hold|pg_temp|pg_(?:try_)?advisory_(?:un)?lock\w*)$/;
 /** Spares the lexer for the usual single statement that can only read and write rows. */
 const WORTH_LEXING = /;\s*\S|temp|advisory|set_config|pg_settings/i;
 const STARTS_AS_DATA = /^\s*(?:select|insert|update|delete)\s/i;
+/** Bounds the time and memory that one message can cost. */
+const MAX_TOKENS = 100_000;
+const MAX_NAME_PARTS = 8;
 
 export const ALL = Symbol("all");
 
@@ -40,12 +43,13 @@ export class SessionEffects {
   readonly customSettings: string[] = [];
   readonly unlistens: (string | typeof ALL)[] = [];
   readonly deallocates: (string | typeof ALL)[] = [];
+  #tokensLeft = MAX_TOKENS;
 
   constructor(sql: string) {
     this.frozenTime = FROZEN_TIME.test(sql);
     if (STARTS_AS_DATA.test(sql) && !WORTH_LEXING.test(sql)) return;
     let statement: Token[] = [];
-    for (const token of tokenize(sql)) {
+    for (const token of this.#tokens(sql)) {
       if (isSymbol(token, ";")) {
         this.#readStatement(statement);
         statement = [];
@@ -55,6 +59,16 @@ export class SessionEffects {
     }
     this.#readStatement(statement);
     if (this.stateful || this.changesSettings) this.plain = false;
+  }
+
+  *#tokens(sql: string): Generator<Token, void> {
+    for (const token of tokenize(sql)) {
+      if (--this.#tokensLeft < 0) {
+        this.stateful = this.changesSettings = true;
+        return;
+      }
+      yield token;
+    }
   }
 
   #readStatement(tokens: readonly Token[]): void {
@@ -75,7 +89,7 @@ export class SessionEffects {
 
     const body = first === "do" ? tokens.findLast((token) => token.kind === "string") : undefined;
     if (body) {
-      const inner = [...tokenize(body.text)];
+      const inner = [...this.#tokens(body.text)];
       for (const [at, token] of inner.entries()) if (wordOf(token) === "set") this.#readSet(inner, at);
       this.#readCalls(inner);
     }
@@ -85,7 +99,8 @@ export class SessionEffects {
     let at =
       wordOf(tokens[setAt + 1]) === "session" && !isSymbol(tokens[setAt + 2], ".") ? setAt + 2 : setAt + 1;
     let name = tokens[at]?.text ?? "";
-    for (; isSymbol(tokens[at + 1], ".") && tokens[at + 2]; at += 2) name += `.${tokens[at + 2].text}`;
+    const end = Math.min(tokens.length - 2, at + 2 * MAX_NAME_PARTS);
+    for (; at < end && isSymbol(tokens[at + 1], "."); at += 2) name += `.${tokens[at + 2].text}`;
     if (name.includes(".")) this.customSettings.push(name.toLowerCase());
   }
 

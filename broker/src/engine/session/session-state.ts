@@ -5,6 +5,9 @@ import type { SessionEffects } from "./session-effects.ts";
 
 const INSPECT_TIMEOUT_MS = 10_000;
 const MAX_CUSTOM_SETTINGS = 200;
+const MAX_NAME_CHARS = 200;
+/** Of the answer, in hex. More is too much to send with every transaction, so the client is pinned. */
+const MAX_INSPECTION_BYTES = 1024 * 1024;
 /** Set last, because the new role may lack the right to set the others. */
 const ROLES = ["session_authorization", "role"];
 
@@ -71,7 +74,8 @@ export class SessionState {
     this.needsInspection ||= effects.stateful || (this.pin !== undefined && !effects.plain);
     this.#hiddenSetting ||= effects.hidesSetting;
     for (const name of effects.customSettings) {
-      if (this.#customNames.size < MAX_CUSTOM_SETTINGS) this.#customNames.add(name);
+      if (this.#customNames.size < MAX_CUSTOM_SETTINGS && name.length <= MAX_NAME_CHARS)
+        this.#customNames.add(name);
       else this.#hiddenSetting ||= !this.#customNames.has(name);
     }
   }
@@ -84,6 +88,8 @@ export class SessionState {
   async inspect(backend: Backend): Promise<string[]> {
     this.needsInspection = false;
     let found: Inspection;
+    const { maxBodyBytes } = backend.reader;
+    backend.reader.maxBodyBytes = MAX_INSPECTION_BYTES;
     try {
       const names = JSON.stringify([...this.#customNames, ...ROLES]);
       const [[hex]] = await queryRows(backend, INSPECT_TIMEOUT_MS, INSPECT, [names]);
@@ -91,6 +97,8 @@ export class SessionState {
     } catch {
       this.pin = "unreadable_state";
       return [];
+    } finally {
+      backend.reader.maxBodyBytes = maxBodyBytes;
     }
     const unset: Record<string, string | undefined> = {
       role: "none",

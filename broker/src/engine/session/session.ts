@@ -9,7 +9,7 @@ import {
   writeParameterStatus,
   writeReady,
 } from "../../postgres/client-replies.ts";
-import { Frontend, Server, TransactionStatus as Status } from "../../postgres/message-types.ts";
+import { Frontend, TransactionStatus as Status } from "../../postgres/message-types.ts";
 import { MessageWriter } from "../../postgres/message-writer.ts";
 import type { Notification } from "../../postgres/server-messages.ts";
 import { withoutLiterals } from "../../postgres/sql-lexer.ts";
@@ -18,9 +18,10 @@ import { Loan } from "../loan.ts";
 import type { Login } from "../login.ts";
 import type { TransactionStatus } from "../status.ts";
 import type { OpenTransaction, Tenant } from "../tenant.ts";
-import { ClientStatement, ClientStatements } from "./client-statements.ts";
+import { ClientStatements } from "./client-statements.ts";
 import { Inbox } from "./inbox.ts";
 import { Relay } from "./relay.ts";
+import { answerAlone, isBookkeeping, opensTransaction } from "./requests.ts";
 import { type ChannelListener, SessionChannels } from "./session-channels.ts";
 import type { ClientLink, SessionContext } from "./session-context.ts";
 import { SessionState } from "./session-state.ts";
@@ -37,7 +38,6 @@ const NO_BLOCKS = new Fault({
   message: "transaction blocks are not allowed in statement mode",
   outcome: "rolled_back",
 });
-const NEED_NO_BACKEND = new Set<number>([Frontend.Parse, Frontend.Close, Frontend.Sync, Frontend.Flush]);
 
 export interface SessionOptions {
   readonly id: string;
@@ -161,9 +161,12 @@ export class Session implements SessionContext, Borrower<Backend>, OpenTransacti
     this.pump();
   }
 
+  /** Like `fatal`, for a reason that does not know what became of the client's work. */
   stop(reason: unknown): void {
-    const outcome = this.#relay?.running ? "unknown" : "rolled_back";
-    this.fatal(reason instanceof Fault && this.#relay ? reason.with({ outcome }) : reason);
+    const relay = this.#relay;
+    if (!relay || !(reason instanceof Fault)) this.fatal(reason);
+    else if (relay.running || this.#phase === "busy") this.fatal(reason.with({ outcome: "unknown" }));
+    else this.fatal(relay.inTransaction ? reason.with({ outcome: "rolled_back" }) : reason);
   }
 
   fatal(reason: unknown): void {
@@ -191,8 +194,9 @@ export class Session implements SessionContext, Borrower<Backend>, OpenTransacti
     const loan = new Loan(this.#options.login.primary, lease);
     loan.pool.observer.acquired(performance.now() - this.#askedAtMs);
     loan.needsDiscard = this.mode === "session";
-    loan.backend.onNotification = (notification) => this.channels.fromOwnBackend(notification);
     this.#phase = "open";
+    // Earlier answers go first, or they would count as this batch's and rule out its replay.
+    this.flush();
     this.#relay = new Relay(this, loan, this.#replays > 0);
     this.tenant.transactions.add(this);
     this.pump();
@@ -209,7 +213,7 @@ export class Session implements SessionContext, Borrower<Backend>, OpenTransacti
     if (backend.inTransaction && this.mode === "statement") {
       this.fatal(NO_BLOCKS);
     } else if (!backend.inTransaction && this.state.needsInspection) {
-      this.#inspect(relay).catch((error: unknown) => this.fatal(error));
+      void this.#inspect(relay);
     } else {
       writeReady(this.out, backend.status);
       if (!backend.inTransaction && this.mode !== "session" && !this.state.pin) this.#giveBack();
@@ -228,7 +232,7 @@ export class Session implements SessionContext, Borrower<Backend>, OpenTransacti
 
   notified(notification: Notification): void {
     if (this.#link.bufferedBytes > MAX_UNREAD_NOTIFICATION_BYTES) {
-      this.fatal(subscriberTooSlow());
+      this.stop(subscriberTooSlow());
     } else if (this.#phase !== "closed") {
       writeNotification(this.out, notification);
       this.flush();
@@ -282,9 +286,9 @@ export class Session implements SessionContext, Borrower<Backend>, OpenTransacti
       return false;
     }
     const sessionsAreTheNorm = this.tenant.config.poolMode === "session";
-    this.long = this.mode === "session" ? !sessionsAreTheNorm : this.#opensTransaction(request);
+    this.long = this.mode === "session" ? !sessionsAreTheNorm : opensTransaction(this, request);
     if (this.#needsNoBackend(request)) {
-      this.#answerAlone(request);
+      this.#skipping = !answerAlone(this, this.#inbox, request.length);
       return true;
     }
     try {
@@ -303,55 +307,22 @@ export class Session implements SessionContext, Borrower<Backend>, OpenTransacti
     this.#ticket = this.#options.login.primary.acquire(this, retryOfMs) ?? this.#ticket;
   }
 
-  #opensTransaction(request: readonly ClientMessage[]): boolean {
-    return request.some(({ type, sql, statement }) => {
-      if (type === Frontend.Bind)
-        return statement && this.statements.get(statement)?.effects.opensTransaction;
-      return sql !== "" && this.tenant.sessionEffects.get(sql).opensTransaction;
-    });
-  }
-
   /**
    * A client may block on a bare Parse while other connections of its thread hold every backend, as
    * pgbench does. So when none is free the Parse is accepted unseen, and any error shows at first use.
    */
   #needsNoBackend(request: readonly ClientMessage[]): boolean {
-    if (!request.every(({ type }) => NEED_NO_BACKEND.has(type))) return false;
+    if (!request.every(isBookkeeping)) return false;
     if (!request.some(({ type }) => type === Frontend.Parse)) return true;
     const pool = this.#options.login.primary;
     return this.mode !== "session" && pool.generic.counts().inUse > 0 && !pool.generic.canLendNow(this);
-  }
-
-  #answerAlone(request: readonly ClientMessage[]): void {
-    for (const message of request) {
-      const { type, statement: name } = message;
-      const refusal = type === Frontend.Parse ? this.statements.refusalOf(message) : undefined;
-      this.#inbox.shift();
-      if (refusal) {
-        writeError(this.out, "ERROR", refusal);
-        this.#skipping = true;
-        return;
-      }
-      if (type === Frontend.Parse) {
-        this.statements.set(
-          name as string,
-          new ClientStatement(message, this.tenant.sessionEffects.get(message.sql)),
-        );
-        this.out.empty(Server.ParseComplete);
-      } else if (type === Frontend.Close) {
-        if (name !== undefined) this.statements.set(name, undefined);
-        this.out.empty(Server.CloseComplete);
-      } else if (type === Frontend.Sync) {
-        writeReady(this.out, Status.Idle);
-      }
-    }
   }
 
   /** Fails the waiting request without a backend. */
   #refuse(reason: Fault): void {
     this.#phase = "open";
     // After a refused BEGIN, a script would go on and commit its statements one by one.
-    if (this.#opensTransaction(this.#inbox.firstRequest() ?? []) || reason.code === "SHUTTING_DOWN") {
+    if (opensTransaction(this, this.#inbox.firstRequest() ?? []) || reason.code === "SHUTTING_DOWN") {
       this.fatal(reason);
       return;
     }
@@ -372,12 +343,18 @@ export class Session implements SessionContext, Borrower<Backend>, OpenTransacti
     try {
       await loan.backend.cancelling;
       await this.channels.update(await this.state.inspect(loan.backend));
-    } finally {
-      if (this.#phase === "busy") this.#phase = "open";
-      else this.#giveBack();
+    } catch (error) {
+      this.stop(error);
     }
-    if (!this.#relay) return;
+    // Closing leaves the backend to this method, which was still using it.
+    if (this.#phase !== "busy") {
+      this.#giveBack();
+      return;
+    }
+    this.#phase = "open";
     const { pin } = this.state;
+    // The quick reset is itself made of prepared statements, which PREPARE may have replaced.
+    loan.needsDiscard ||= pin === "sql_prepare" || pin === "unreadable_state";
     if (pin && !wasPinned) {
       loan.markLong();
       loan.pool.observer.pinned(pin);
@@ -391,17 +368,8 @@ export class Session implements SessionContext, Borrower<Backend>, OpenTransacti
 
   #giveBack(): void {
     const relay = this.#relay;
-    if (!relay) return;
-    const { loan } = relay;
     this.#relay = undefined;
     this.tenant.transactions.delete(this);
-    loan.backend.onNotification = undefined;
-    if (relay.betweenBatches || loan.backend.lostCause) {
-      loan.giveBack("dirty");
-    } else {
-      // The Sync that a reset needs would commit the half of a batch that has been sent.
-      if (relay.running) loan.backend.cancel();
-      loan.destroy("client_gone");
-    }
+    relay?.end();
   }
 }

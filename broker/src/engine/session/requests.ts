@@ -1,0 +1,52 @@
+import type { ClientMessage } from "../../postgres/client-messages.ts";
+import { writeError, writeReady } from "../../postgres/client-replies.ts";
+import { Frontend, Server, TransactionStatus } from "../../postgres/message-types.ts";
+import { ClientStatement } from "./client-statements.ts";
+import type { Inbox } from "./inbox.ts";
+import type { SessionContext } from "./session-context.ts";
+
+/** What can be told about a client's request, and done for it, before it has a backend. */
+
+export function opensTransaction(session: SessionContext, request: readonly ClientMessage[]): boolean {
+  let parsedUnnamed = false;
+  for (const { type, sql, statement } of request) {
+    if (sql !== "" && session.tenant.sessionEffects.get(sql).opensTransaction) return true;
+    parsedUnnamed ||= type === Frontend.Parse && statement === "";
+    if (type !== Frontend.Bind || (statement === "" && parsedUnnamed)) continue;
+    if (session.statements.get(statement as string)?.effects.opensTransaction) return true;
+  }
+  return false;
+}
+
+export function isBookkeeping({ type }: ClientMessage): boolean {
+  return (
+    type === Frontend.Parse || type === Frontend.Close || type === Frontend.Sync || type === Frontend.Flush
+  );
+}
+
+/** Answers the first `count` messages, which are all bookkeeping. Stops and returns false after an error. */
+export function answerAlone(
+  { statements, tenant, out }: SessionContext,
+  inbox: Inbox,
+  count: number,
+): boolean {
+  for (let left = count; left > 0; left--) {
+    const message = inbox.shift();
+    const { type, statement: name } = message;
+    if (type === Frontend.Parse) {
+      const refusal = statements.clashOf(message) ?? statements.excessOf(message);
+      if (refusal) {
+        writeError(out, "ERROR", refusal);
+        return false;
+      }
+      statements.set(name as string, new ClientStatement(message, tenant.sessionEffects.get(message.sql)));
+      out.empty(Server.ParseComplete);
+    } else if (type === Frontend.Close) {
+      if (name !== undefined) statements.set(name, undefined);
+      out.empty(Server.CloseComplete);
+    } else if (type === Frontend.Sync) {
+      writeReady(out, TransactionStatus.Idle);
+    }
+  }
+  return true;
+}
