@@ -35,7 +35,7 @@ type Progress = Pick<StepAnswer, "body" | "failure">;
 /** An interactive transaction. It holds one backend, and runs one step at a time. */
 export class Transaction implements Borrower<Backend>, OpenTransaction {
   /** Shown to operators. Using the transaction takes a signed handle as well. */
-  readonly id = randomBytes(12).toString("base64url");
+  readonly id = randomBytes(12).toString("hex");
   readonly login: Login;
   readonly lowPriority: boolean;
   readonly long = true;
