@@ -1,0 +1,22 @@
+import type { Check, Row } from "./types.ts";
+
+export function atLeast(label: string, value: number, target: number, unit = "×"): Check {
+  return { label, value, unit, bound: "at least", target, met: value >= target };
+}
+
+export function atMost(label: string, value: number, target: number, unit = "×"): Check {
+  return { label, value, unit, bound: "at most", target, met: value <= target };
+}
+
+export function exactly(label: string, value: number, target: number): Check {
+  return { label, value, unit: "", bound: "exactly", target, met: value === target };
+}
+
+export const median = (row: Row, figure: string): number => row.figures[figure].median;
+
+export const lowest = (rows: Row[], figure: string): number =>
+  Math.min(...rows.map((row) => median(row, figure)));
+
+export function throughputRatio(ours: Row, peers: Row[]): number {
+  return median(ours, "perSecond") / Math.max(...peers.map((peer) => median(peer, "perSecond")));
+}

@@ -1,0 +1,71 @@
+import { type Child, startChild } from "./child.ts";
+import { type Broker, type Lab, LOGIN } from "./lab.ts";
+import { fastestOf } from "./rounds.ts";
+import type { Contender, Sample } from "./types.ts";
+import { cpuUs } from "./usage.ts";
+
+const ROUND_GRACE_MS = 90_000;
+
+/** Whom a generator calls: `driver` names a file of load/drivers, which takes the other keys. */
+export interface Target {
+  readonly driver: string;
+  readonly server?: { readonly pid: number };
+  readonly [option: string]: unknown;
+}
+
+/** What it does: `loop` names a file of load/loops, and `operation` an entry of load/operations.mjs. */
+export interface Load {
+  readonly loop?: string;
+  readonly operation?: string;
+  readonly [option: string]: unknown;
+}
+
+export function overWebSocket(broker: Broker, options = {}): Target {
+  return { driver: "broker-ws", server: broker, url: broker.url, tokens: [broker.token()], ...options };
+}
+
+export function overHttp(broker: Broker, options = {}): Target {
+  return { driver: "broker-http", server: broker, url: broker.url, token: broker.token(), ...options };
+}
+
+/** Postgres itself when `server` has no pid, and otherwise a pooler. */
+export function overWire(driver: string, server: { port: number; pid?: number }, options = {}): Target {
+  const { port, pid } = server;
+  return { driver, server: pid ? { pid } : undefined, host: "127.0.0.1", port, ...LOGIN, ...options };
+}
+
+/** A load generator in a process of its own, which starts on first use and lasts through every round. */
+export function generator(lab: Lab, name: string, { server, ...target }: Target, load: Load): Contender {
+  let child: Child | undefined;
+  return {
+    name,
+    server,
+    async run(seconds) {
+      if (!child) {
+        const flags = target.driver.startsWith("broker") ? lab.profileFlags(`client-${target.driver}`) : [];
+        child = startChild(lab, "load/generator.mjs", flags);
+        await child.ask({ target, load });
+      }
+      const before = cpuUs(child.pid);
+      const sample = await child.ask<Sample>({ seconds }, seconds * 1000 + ROUND_GRACE_MS).catch((error) => {
+        throw new Error(`${name}: ${error.message}`);
+      });
+      return { ...sample, generatorTotalUs: cpuUs(child.pid) - before };
+    },
+    close: async () => child?.close(),
+  };
+}
+
+/** A driver through PgBouncer, both with a connection per caller and at its best when callers share. */
+export async function throughPgBouncer(
+  lab: Lab,
+  driver: string,
+  pgbouncer: { port: number; pid: number },
+  load: Load & { callers: number },
+): Promise<Contender[]> {
+  const using = (connections: number, how: string): Contender =>
+    generator(lab, `${driver}, PgBouncer, ${how}`, overWire(driver, pgbouncer, { connections }), load);
+  const counts = lab.options.smoke ? [2] : [10, 4, 2, 1];
+  const pipelined = counts.map((count) => using(count, `pipelined on ${count}`));
+  return [using(load.callers, `${load.callers} connections`), await fastestOf(lab, pipelined)];
+}

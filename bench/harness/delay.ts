@@ -1,0 +1,70 @@
+import type { Socket } from "node:net";
+import { setImmediate as nextTurn, setTimeout as sleep } from "node:timers/promises";
+import { startRelay } from "../../test/support/relay.ts";
+import { startEmptyServer } from "../peers/node-servers.ts";
+import { atMost, median } from "./checks.ts";
+import { generator } from "./contenders.ts";
+import type { Lab } from "./lab.ts";
+import type { Check, Contender, Row } from "./types.ts";
+
+export const ROUND_TRIP_MS = 20;
+const TIMER_ERROR_MS = 1.5;
+
+/** Timers round to whole milliseconds, which would add up over a handshake, so the end is polled. */
+async function waitUntil(dueMs: number): Promise<void> {
+  const coarseMs = dueMs - performance.now() - TIMER_ERROR_MS;
+  if (coarseMs >= 1) await sleep(coarseMs);
+  while (performance.now() < dueMs) await nextTurn();
+}
+
+/** A relay with an exact round trip. `roundTrips` counts the times that a client spoke after the server. */
+export async function startDelay(
+  lab: Lab,
+  targetPort: number,
+): Promise<{ port: number; roundTrips: number }> {
+  const arrivals = new WeakMap<Buffer, number>();
+  const stamped = new WeakSet<Socket>();
+  const lastSpeaker = new WeakMap<object, Socket>();
+
+  /** A chunk's delay runs from its arrival, and not from when the one before it has left. */
+  function hold(chunk: Buffer, from: Socket, firstChunkExtraMs: number): Promise<void> {
+    if (!stamped.has(from)) {
+      stamped.add(from);
+      arrivals.set(chunk, performance.now() + firstChunkExtraMs);
+      from.prependListener("data", (later: Buffer) => arrivals.set(later, performance.now()));
+    }
+    return waitUntil((arrivals.get(chunk) ?? performance.now()) + ROUND_TRIP_MS / 2);
+  }
+
+  const relay = await startRelay(targetPort, {
+    onClientData(chunk, link) {
+      if (lastSpeaker.get(link) !== link.client) delay.roundTrips++;
+      lastSpeaker.set(link, link.client);
+      // The first chunk also pays for the TCP handshake.
+      return hold(chunk, link.client, ROUND_TRIP_MS);
+    },
+    onServerData(chunk, link) {
+      lastSpeaker.set(link, link.upstream);
+      return hold(chunk, link.upstream, 0);
+    },
+  });
+  lab.defer(() => relay.close());
+  const delay = { port: relay.port, roundTrips: 0 };
+  return delay;
+}
+
+/** Measures the relay itself, in the same rounds as whatever depends on it. */
+export async function echoThroughDelay(lab: Lab): Promise<Contender> {
+  const { port } = await startDelay(lab, (await startEmptyServer(lab)).port);
+  return generator(
+    lab,
+    "One byte echoed through the relay",
+    { driver: "echo", port },
+    { operation: "empty" },
+  );
+}
+
+export function delayAccuracy(echo: Row): Check {
+  const errorMs = Math.abs(median(echo, "p50Ms") - ROUND_TRIP_MS);
+  return atMost(`Error of the relay's ${ROUND_TRIP_MS} ms`, errorMs, 0.5, " ms");
+}
