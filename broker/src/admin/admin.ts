@@ -36,7 +36,8 @@ export class Admin {
   createServer(controls: Controls, reload: () => Promise<void>): Server {
     const recorder = this.#recorder;
     const api = createApi({ controls, recorder, reload, adminToken: () => this.#config.auth.adminToken });
-    const listener = getRequestListener(api.fetch);
+    // The name stands in for the Host header, which HTTP/1.0 callers may leave out.
+    const listener = getRequestListener(api.fetch, { hostname: "localhost" });
     const { tls } = this.#config.server;
     const options = { requestTimeout: REQUEST_TIMEOUT_MS };
     this.#server = tls

@@ -73,7 +73,7 @@ function oversized({ min, max }: PoolStatus, samples: readonly PoolSample[], wat
   const needs = samples.map(({ inUse, waiting, databaseMs }) => Math.max(inUse + waiting, databaseMs / 1000));
   const peak = Math.ceil(Math.max(0, ...needs));
   if (peak > max / 4) return undefined;
-  const enough = Math.max(2, peak * 2);
+  const enough = Math.max(MIN_OVERSIZED_MAX / 2, peak * 2);
   const keys = min > enough ? "pool.min and pool.max" : "pool.max";
   return {
     verdict: "too_large",

@@ -31,6 +31,7 @@ input, button { padding: 6px 10px; border: 1px solid var(--line); border-radius:
 button { background: var(--blue); color: var(--card); font-weight: 600; cursor: pointer; }
 .card { padding: 12px 16px; overflow-x: auto; background: var(--card); border: 1px solid var(--line); border-radius: 10px; }
 .plots { grid-template-columns: repeat(auto-fit, minmax(280px, 1fr)); }
+.plots .card { display: grid; grid-template-rows: auto 1fr auto; }
 .advice { border-left: 4px solid; }
 .advice span { color: var(--text); }
 table { width: 100%; border-collapse: collapse; }

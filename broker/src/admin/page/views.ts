@@ -32,7 +32,7 @@ function overview(tenants, selected) {
   return limitedTable([
     ["Tenant", "", ({ name }) => el("a", { href: "#" + name }, name)],
     ["State", "", stateOf],
-    ["Backends in use", "number", (tenant) => total(tenant, "inUse") + " of " + total(tenant, "max")],
+    ["Backends in use", "number", (tenant) => (unused(tenant) ? "–" : total(tenant, "inUse") + " of " + total(tenant, "max"))],
     ["Waiting", "number", (tenant) => number(total(tenant, "waiting"))],
     ["Clients", "number", ({ clients }) => number(clients)],
     ["Requests/s", "number", ({ traffic }) => number(traffic.requestsPerSecond)],

@@ -1,0 +1,42 @@
+import assert from "node:assert/strict";
+import { runCli } from "./broker.ts";
+
+/** A request to a broker's admin port. `token: null` sends none. */
+export async function admin(broker, method, path, { token = broker.adminToken } = {}) {
+  const headers = token === null ? {} : { authorization: `Bearer ${token}` };
+  const response = await fetch(new URL(path, broker.adminUrl), { method, headers });
+  const text = await response.text();
+  const isJson = response.headers.get("content-type")?.includes("json");
+  return { status: response.status, headers: response.headers, text, body: isJson && JSON.parse(text) };
+}
+
+export async function tenantStatus(broker, name) {
+  const { body } = await admin(broker, "GET", "/api/status");
+  return body.tenants.find((tenant) => tenant.name === name);
+}
+
+/** Runs an admin command of the CLI against this broker. */
+export function adminCli(broker, command, ...args) {
+  return runCli([command, "--url", broker.adminUrl, ...args], {
+    env: { BROKER_ADMIN_TOKEN: broker.adminToken },
+  });
+}
+
+/** Rewrites the file, sends SIGHUP, and gives the log line that tells how the reload went. */
+export function hangUp(broker, config) {
+  const from = broker.logs.length;
+  if (config !== undefined) broker.rewrite(config);
+  broker.signal("SIGHUP");
+  return broker.waitForLog(({ msg }) => msg === "reloaded" || msg === "reload failed", { from });
+}
+
+/** Begins an interactive transaction over HTTP, and gives its handle. */
+export async function begin(broker, sql, options = undefined) {
+  const { body } = await broker.post("/v1/begin", { queries: [{ sql }] }, options);
+  assert.ok(body.transaction, JSON.stringify(body));
+  return body.transaction;
+}
+
+export function commit(broker, transaction, options = undefined) {
+  return broker.post("/v1/step", { transaction, seq: 1, end: "commit" }, options);
+}
