@@ -1,23 +1,18 @@
 import postgres from "postgres";
 
+const INT4 = 23;
+
 /**
  * Statements are prepared, and pipelined when callers outnumber connections. A block is a batch: one
- * write, one Sync, one transaction. On a new connection, `infer` saves asking for the parameters' types.
+ * write, one Sync, one transaction. `ca` marks a cold invocation.
  */
-export function open({ host, port, user, password, database, connections = 1, ca }) {
-  const cold = ca && { ssl: { ca }, sslnegotiation: "direct", infer: true };
-  const sql = postgres({
-    host,
-    port,
-    user,
-    password,
-    database,
-    max: connections,
-    fetch_types: false,
-    ...cold,
-  });
+export function open({ ca, connections = 1, driver, ...login }) {
+  const tls = ca && { ssl: { ca }, sslnegotiation: "direct" };
+  const sql = postgres({ ...login, ...tls, max: connections, fetch_types: false });
+  // Without the parameters' types, a new client spends a round trip on asking for them.
+  const typed = (strings, ...values) => sql(strings, ...values.map((value) => sql.typed(value, INT4)));
   return {
-    connections: [{ sql, run: (query) => query, block: (queries) => sql.batch(queries) }],
+    connections: [{ sql: ca ? typed : sql, run: (query) => query, block: (queries) => sql.batch(queries) }],
     close: () => sql.end(),
   };
 }
