@@ -20,7 +20,7 @@ import type { Results } from "./results.ts";
 /** What a cached statement can fail with, before it executes, when a migration has outdated it. */
 export const MAYBE_STALE = /^(?:0A|22|23|26|42)/;
 const NEEDS_NO_TRANSACTION = new Set(["25001", "2D000"]);
-/** Besides a lost connection: a conflict with recovery, a stale bookmark, or work that needs a primary. */
+/** Besides a lost connection: a conflict with recovery, or work that needs a primary. */
 const WORTH_THE_PRIMARY = new Set(["40001", "40P01", "0A000"]);
 
 /**
@@ -106,11 +106,9 @@ export class Attempt {
     const { backend, pool } = this.#loan;
     const lost = !this.#pipeline.error;
     const beforeStatements = this.#pipeline.completed < this.#batchPosition;
-    if (
-      pool.isReplica &&
-      backend.inRecovery &&
-      (lost || beforeStatements || WORTH_THE_PRIMARY.has(error?.code ?? ""))
-    ) {
+    const failedOnStandby = backend.inRecovery && (lost || WORTH_THE_PRIMARY.has(error?.code ?? ""));
+    // The check of a bookmark also fails on a replica that has just been promoted.
+    if (pool.isReplica && (failedOnStandby || (error && beforeStatements))) {
       call.avoidReplicas();
       return true;
     }

@@ -19,6 +19,8 @@ import type { Tenant } from "./tenant.ts";
 const PERMANENT_STATE = /^(?:28|3D|3F|42|22|0A|P0|55P02)/;
 const PERMANENT_DRIVER_CODE = /^(?:CHANNEL_BINDING_REQUIRED|AUTH_|SASL_)/;
 const REPEAT_WARNING_MS = 10_000;
+/** Keeps writes that are sent to a standby from replacing the whole pool each time. */
+const LOOK_AGAIN_MS = 1000;
 
 export const PRIMARY = "primary";
 
@@ -33,6 +35,7 @@ export class BackendPool {
   /** Backends opened since the last recycling. Older ones are on their way out already. */
   #current = new WeakSet<Backend>();
   #serverParameters: ReadonlyMap<string, string> | undefined;
+  #leftServerAtMs = Number.NEGATIVE_INFINITY;
   #lastWarning = { text: "", atMs: 0 };
 
   constructor(tenant: Tenant, name: PoolName, connector: () => Connector, cap: SharedCap | undefined) {
@@ -113,7 +116,8 @@ export class BackendPool {
   noticeRefusedWrite(backend: Backend): boolean {
     if (this.noticeDemotion(backend)) return true;
     // A name that pointed at a standby when the backend was opened may have moved on since.
-    if (!this.isReplica && backend.inRecovery) this.#leaveServer(backend);
+    const mayLookAgain = performance.now() - this.#leftServerAtMs >= LOOK_AGAIN_MS;
+    if (!this.isReplica && backend.inRecovery && mayLookAgain) this.#leaveServer(backend);
     return false;
   }
 
@@ -174,6 +178,7 @@ export class BackendPool {
 
   #leaveServer(backend: Backend): void {
     if (!this.#current.has(backend)) return;
+    this.#leftServerAtMs = performance.now();
     this.#log.warn("the server is read-only; reconnecting");
     this.recycle("read_only");
   }

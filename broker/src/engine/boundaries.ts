@@ -35,7 +35,9 @@ type Ended = Pick<Pipeline, "backend" | "error">;
 /** The server's own account of where the pipeline stopped. Without one, the counters prove nothing. */
 export function serverError(pipeline: Ended): ServerError | undefined {
   const { lostCause } = pipeline.backend;
-  return pipeline.error ?? (lostCause instanceof QueryError ? lostCause.fields : undefined);
+  // Postgres names the routine in every error. A proxy in between does not, and cannot know how far it got.
+  const fatal = lostCause instanceof QueryError && lostCause.fields.routine ? lostCause.fields : undefined;
+  return pipeline.error ?? fatal;
 }
 
 export function failureOf(pipeline: Ended, outcome: Outcome): Fault {
@@ -48,7 +50,9 @@ export function failureOf(pipeline: Ended, outcome: Outcome): Fault {
 /** The reason work was stopped, unless the database never answered: callers must be able to tell that apart. */
 export function stoppedFailure(pipeline: Pipeline, reason: Fault, outcome: Outcome): Fault {
   const silent = pipeline.backend.lostCause !== undefined && !serverError(pipeline);
-  return silent && outcome === "unknown" ? failureOf(pipeline, outcome) : reason.with({ outcome });
+  const timedOut = reason.code === "TIMEOUT" || reason.code === "57014";
+  if (silent && (timedOut || outcome === "unknown")) return failureOf(pipeline, outcome);
+  return reason.with({ outcome });
 }
 
 export function unreplicated(): Fault {
@@ -80,8 +84,9 @@ export class Commit {
     return this.#pipeline.completed > this.#position;
   }
 
+  /** The pipeline keeps only its last interrupted commit, which casts doubt on those before it too. */
   get replicated(): boolean {
-    return this.#pipeline.unreplicatedAt !== this.#position;
+    return this.#pipeline.unreplicatedAt < this.#position;
   }
 
   /** For a commit that has not succeeded. An ERROR always aborts; a FATAL may come after the commit record. */

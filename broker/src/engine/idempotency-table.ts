@@ -30,6 +30,9 @@ const CREATE_IF_MISSING = `do $$ begin
   end if;
 end $$`;
 
+/** A lost connection, a conflict, a lack of resources or a shutdown: no reason to ask an owner for help. */
+const PASSING_STATE = /^(?:08|40|53|57)/;
+
 const SWEEP_ROWS = 5000;
 const SWEEP = `delete from ${TABLE} where ctid = any (array(
   select ctid from ${TABLE} where expires_at < pg_catalog.now() limit ${SWEEP_ROWS} for update skip locked))`;
@@ -74,7 +77,8 @@ export class IdempotencyTable {
     const { config, services, defaultLogin } = this.#tenant;
     const reply = await defaultLogin.runInternal([{ sql: CREATE_IF_MISSING, params: [] }]);
     if (!(reply instanceof Fault)) return undefined;
-    if (reply.status !== 400) return reply.with({ outcome: "not_run", index: undefined });
+    if (reply.status !== 400 || PASSING_STATE.test(reply.code))
+      return reply.with({ outcome: "not_run", index: undefined, retryAfter: reply.body.retryAfter ?? 1 });
     const sql = `${["create schema if not exists broker", ...CREATE].join(";\n")};`;
     const message = `cannot create ${TABLE}: ${reply.message}`;
     if (!this.#printedSql)

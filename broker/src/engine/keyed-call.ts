@@ -4,6 +4,7 @@ import type { Pipeline } from "../postgres/pipeline.ts";
 import { Call, type Claim } from "./call.ts";
 import { exactJson } from "./exact-json.ts";
 import { TABLE } from "./idempotency-table.ts";
+import { committedAnyway } from "./limit-faults.ts";
 import type { Login } from "./login.ts";
 import { type Done, type Job, TEXT_FORMAT, type Timing, type Work, withMembers } from "./work.ts";
 
@@ -14,7 +15,10 @@ const CLAIM = `insert into ${TABLE} (scope, key, fingerprint, expires_at)
 /** The caller's statements may have taken a role that cannot write the table. Deferred triggers get it back. */
 const LEAVE_ROLE = `select pg_catalog.set_config('broker.role', pg_catalog.current_setting('role'), true),
   pg_catalog.set_config('role', null, true)`;
-const STORE = `update ${TABLE} set result = $3 where ${OWN_ROW}`;
+/** An UPDATE would count as a read, and make serializable transactions with unrelated keys conflict. */
+const STORE = `insert into ${TABLE} (scope, key, fingerprint, expires_at, result)
+  values ($1, $2, $3, pg_catalog.now() + $4::interval, $5)
+  on conflict (role, scope, key) do update set result = excluded.result`;
 const RESUME_ROLE = "select pg_catalog.set_config('role', pg_catalog.current_setting('broker.role'), true)";
 const FORGET_EXPIRED = `delete from ${TABLE} where ${OWN_ROW} and expires_at < pg_catalog.now()`;
 /** A write, so that its commit waits for synchronous standbys: the first commit may not have. */
@@ -32,7 +36,7 @@ export class KeyedCall implements Job, Claim, Timing {
   readonly #work: Work;
   readonly #row: [scope: string, key: string];
   readonly #fingerprint: string;
-  #current: Call | undefined;
+  #current: Job | undefined;
   #stopped: Fault | undefined;
 
   /** Throws a Fault for a request that cannot be run. */
@@ -60,8 +64,7 @@ export class KeyedCall implements Job, Claim, Timing {
   }
 
   writeClaim(pipeline: Pipeline): number {
-    const ttl = `${this.#login.tenant.config.idempotencyTtlMs} ms`;
-    const position = pipeline.runSql(CLAIM, [...this.#row, this.#fingerprint, ttl]);
+    const position = pipeline.runSql(CLAIM, this.#claimValues);
     // Lets the broker tell a request that waited for the key from one that held it.
     pipeline.requestAnswers();
     return position;
@@ -69,9 +72,13 @@ export class KeyedCall implements Job, Claim, Timing {
 
   writeResult(pipeline: Pipeline, body: Buffer): void {
     pipeline.runSql(LEAVE_ROLE);
-    pipeline.runSql(STORE, [...this.#row, body.toString()]);
+    pipeline.runSql(STORE, [...this.#claimValues, body.toString()]);
     pipeline.runSql(RESUME_ROLE);
     this.#login.tenant.idempotency.keyStored(this.#login.name);
+  }
+
+  get #claimValues(): string[] {
+    return [...this.#row, this.#fingerprint, `${this.#login.tenant.config.idempotencyTtlMs} ms`];
   }
 
   async #run(): Promise<Buffer | Fault> {
@@ -82,19 +89,31 @@ export class KeyedCall implements Job, Claim, Timing {
       if (!(answer instanceof Fault) || answer.body.claimed || answer.body.outcome === "not_run")
         return answer;
       if (TABLE_MISSING.has(answer.code)) {
-        const obstacle = await this.#login.tenant.idempotency.ensure();
+        const obstacle = await this.#ensureTable();
         if (obstacle) return obstacle;
       } else if (answer.code === UNIQUE_VIOLATION) {
         const recalled = await this.#recall();
         if (recalled) return recalled;
       } else if (answer.code === "42501" || answer.code === "25006") {
-        return fault("IDEMPOTENCY_UNAVAILABLE", `this login cannot write to ${TABLE}: ${answer.message}`);
+        // An attempt whose connection was lost may have committed before the server stopped taking writes.
+        const outcome = answer.body.outcome === "unknown" ? "unknown" : "not_run";
+        const message = `this login cannot write to ${TABLE}: ${answer.message}`;
+        return fault("IDEMPOTENCY_UNAVAILABLE", message, outcome);
       } else {
         // It ended without the key, which another request may hold and go on to commit.
         return answer.with({ outcome: "unknown" });
       }
     }
     return fault("IDEMPOTENCY_UNAVAILABLE", `${TABLE} neither accepts the key nor shows it`, "unknown");
+  }
+
+  /** The creation is shared with other requests, so stopping this one only ends its wait. */
+  #ensureTable(): Promise<Fault | undefined> {
+    if (this.#stopped) return Promise.resolve(this.#stopped);
+    return new Promise((resolve, reject) => {
+      this.#current = { stop: resolve };
+      this.#login.tenant.idempotency.ensure().then(resolve, reject);
+    });
   }
 
   /** Undefined when the key has expired, and is free again. */
@@ -112,11 +131,15 @@ export class KeyedCall implements Job, Claim, Timing {
     const answer = await this.#call({ ...work, unlimited: true });
     if (answer instanceof Fault) return answer.with({ outcome: "unknown", index: undefined });
     const { results, bookmark } = JSON.parse(answer.toString());
-    const stored: [fingerprint: string, result: string] | undefined = results[1].rows[0];
+    const stored: [fingerprint: string, result: string | null] | undefined = results[1].rows[0];
     if (!stored) return undefined;
-    if (stored[0] === this.#fingerprint)
-      return withMembers(Buffer.from(stored[1]), { replayed: true, bookmark });
-    return fault("IDEMPOTENCY_MISMATCH", "this idempotency key has been used for a different request");
+    const [fingerprint, result] = stored;
+    if (fingerprint !== this.#fingerprint)
+      return fault("IDEMPOTENCY_MISMATCH", "this idempotency key has been used for a different request");
+    // Statements that change the session's user leave their result under that other user.
+    if (result === null)
+      return committedAnyway(fault("IDEMPOTENCY_UNAVAILABLE", "its result was not stored"));
+    return withMembers(Buffer.from(result), { replayed: true, bookmark });
   }
 
   #call(work: Work, claim?: Claim): Promise<Buffer | Fault> {

@@ -76,7 +76,15 @@ export class Login {
 
   /** Runs the broker's own statements as a block, through the same queue as everything else. */
   runInternal(queries: readonly Query[], lowPriority = false): Promise<BlockReply | Fault> {
-    const work: Work = { requestId: "internal", queries, block: true, format: TEXT_FORMAT, lowPriority };
+    const work: Work = {
+      requestId: "internal",
+      queries,
+      block: true,
+      format: TEXT_FORMAT,
+      lowPriority,
+      // Under a stricter default they would miss what was committed while they waited for a lock.
+      isolation: "read committed",
+    };
     return new Promise((resolve) => {
       new Call(this, work, (answer) =>
         resolve(answer instanceof Fault ? answer : JSON.parse(`${answer}`)),

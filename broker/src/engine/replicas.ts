@@ -18,7 +18,20 @@ export interface Replica {
   readonly name: string;
   /** How far it has replayed, as a bookmark. Undefined while it is unreachable or not a standby. */
   position: string | undefined;
-  lagMs: number;
+  /** When it was first seen at that position. */
+  reachedAtMs: number;
+  /** The first of the primary's positions that it has not reached. */
+  missed: Sample | undefined;
+  /** It is behind the oldest position that is known, so its lag could be anything. */
+  lagUnknown: boolean;
+  /** Where it was when found ahead of the primary, as after a failover to a standby that was behind it. */
+  divergedAt: string | undefined;
+}
+
+/** A position of the primary, with the time it was first seen. */
+interface Sample {
+  readonly position: string;
+  readonly atMs: number;
 }
 
 /**
@@ -32,8 +45,8 @@ export class Replicas {
   readonly #replicas: Replica[];
   readonly #sidecars: Sidecar[] = [];
   readonly #onLost: (replica: Replica) => void;
-  /** The primary's positions, rising, each with the time it was first seen. */
-  #samples: { readonly position: string; readonly atMs: number }[] = [];
+  /** In rising order. */
+  #samples: Sample[] = [];
 
   constructor(tenant: Tenant, onLost: (replica: Replica) => void) {
     this.#tenant = tenant;
@@ -42,21 +55,31 @@ export class Replicas {
       url,
       name: serversOf(url).join(","),
       position: undefined,
-      lagMs: 0,
+      reachedAtMs: 0,
+      missed: undefined,
+      lagUnknown: false,
+      divergedAt: undefined,
     }));
     this.firstLook = Promise.all([
-      this.#watch(undefined, FLUSHED, (position) => position && this.#sawPrimaryAt(position)),
+      this.#watch(
+        undefined,
+        FLUSHED,
+        (position, askedAtMs) => position && this.#sawPrimaryAt(position, askedAtMs),
+      ),
       ...this.#replicas.map((replica) =>
-        this.#watch(replica.url, REPLAYED, (position, cause) => this.#sawReplicaAt(replica, position, cause)),
+        this.#watch(replica.url, REPLAYED, (position, _, cause) =>
+          this.#sawReplicaAt(replica, position, cause),
+        ),
       ),
     ]);
   }
 
   fitFor(bookmark = ""): Replica[] {
     const { maxReplicaLagMs } = this.#tenant.config;
-    return this.#replicas.filter(
-      ({ position, lagMs }) => position !== undefined && position >= bookmark && lagMs <= maxReplicaLagMs,
-    );
+    return this.#replicas.filter((replica) => {
+      if (replica.position === undefined || replica.position < bookmark || replica.divergedAt) return false;
+      return (replica.lagUnknown ? Number.POSITIVE_INFINITY : lagOf(replica)) <= maxReplicaLagMs;
+    });
   }
 
   status(): ReplicaStatus[] {
@@ -64,7 +87,7 @@ export class Replicas {
     return this.#replicas.map((replica) => ({
       target: replica.name,
       healthy: fit.includes(replica),
-      lagMs: replica.position === undefined ? undefined : Math.round(replica.lagMs),
+      lagMs: replica.position === undefined ? undefined : Math.round(lagOf(replica)),
     }));
   }
 
@@ -76,20 +99,21 @@ export class Replicas {
   #watch(
     replicaUrl: string | undefined,
     sql: string,
-    saw: (position: string | undefined, cause?: unknown) => void,
+    saw: (position: string | undefined, askedAtMs: number, cause?: unknown) => void,
   ): Promise<void> {
     return new Promise((looked) => {
       const sidecar = new Sidecar(() => this.#tenant.defaultLogin.connector(replicaUrl), {
         use: async (backend: Backend) => {
           while (!backend.readOnly || backend.openedReadOnly) {
+            const askedAtMs = performance.now();
             const [[lsn]] = await queryRows(backend, this.#tenant.config.pool.validateTimeoutMs, sql);
-            saw(lsn === null ? undefined : bookmarkOf(lsn), "it is not a standby");
+            saw(lsn === null ? undefined : bookmarkOf(lsn), askedAtMs, "it is not a standby");
             looked();
             await sidecar.rest(POLL_MS);
           }
         },
         down: (cause) => {
-          saw(undefined, cause);
+          saw(undefined, performance.now(), cause);
           looked();
         },
       });
@@ -97,7 +121,25 @@ export class Replicas {
     });
   }
 
-  #sawPrimaryAt(position: string): void {
+  #sawPrimaryAt(position: string, askedAtMs: number): void {
+    this.#addSample(position);
+    for (const replica of this.#replicas) {
+      if (replica.position === undefined) continue;
+      // Only a position seen before the question was asked can be compared with its answer.
+      if (replica.reachedAtMs < askedAtMs) this.#checkDivergence(replica, replica.position > position);
+      this.#measure(replica, replica.position);
+    }
+  }
+
+  /** A diverged replica cannot replay the primary's log. It stays out until it moves, which takes a rebuild. */
+  #checkDivergence(replica: Replica, ahead: boolean): void {
+    if (ahead && !replica.divergedAt)
+      this.#putOutOfUse(replica, "it has replayed changes that the primary does not have");
+    if (ahead) replica.divergedAt = replica.position;
+    else if (replica.position !== replica.divergedAt) replica.divergedAt = undefined;
+  }
+
+  #addSample(position: string): void {
     const latest = this.#samples.at(-1)?.position ?? "";
     if (position === latest) return;
     // A new primary can be behind the old one.
@@ -108,15 +150,29 @@ export class Replicas {
   }
 
   #sawReplicaAt(replica: Replica, position: string | undefined, cause: unknown): void {
-    if (position === undefined && replica.position !== undefined) {
-      const fields = { tenant: this.#tenant.config.name, target: replica.name, reason: messageOf(cause) };
-      this.#tenant.services.log.warn(fields, "replica is out of use");
-      this.#onLost(replica);
-    }
+    if (position === replica.position) return;
     replica.position = position;
-    if (position === undefined) return;
-    const reached = this.#samples.findLastIndex((sample) => sample.position <= position);
-    const missed = this.#samples[reached + 1];
-    replica.lagMs = missed ? performance.now() - missed.atMs : 0;
+    if (position === undefined) {
+      this.#putOutOfUse(replica, messageOf(cause));
+      return;
+    }
+    replica.reachedAtMs = performance.now();
+    this.#measure(replica, position);
   }
+
+  #measure(replica: Replica, position: string): void {
+    const reached = this.#samples.findLastIndex((sample) => sample.position <= position);
+    replica.missed = this.#samples[reached + 1];
+    replica.lagUnknown = reached === -1 && replica.missed !== undefined;
+  }
+
+  #putOutOfUse(replica: Replica, reason: string): void {
+    const fields = { tenant: this.#tenant.config.name, target: replica.name, reason };
+    this.#tenant.services.log.warn(fields, "replica is out of use");
+    this.#onLost(replica);
+  }
+}
+
+function lagOf({ missed }: Replica): number {
+  return missed ? performance.now() - missed.atMs : 0;
 }
