@@ -144,6 +144,22 @@ test("reload applies the file, or fails with the reason", async () => {
   assert.ok(await tenantStatus(broker, "wiki"));
 });
 
+test("a pause outlasts a reload, so that queued work goes to a tenant's new database", async () => {
+  await postgres.query("create database moved");
+  await admin(broker, "POST", "/api/pause?tenant=blog");
+  const sql = "select current_database() as name";
+  const queued = broker.post("/v1/query", { sql }, { token: broker.token("blog") });
+  await until(async () => (await tenantStatus(broker, "blog")).pools[0].waiting === 1);
+
+  const blog = { url: postgres.urlFor({ database: "moved" }) };
+  broker.rewrite({ ...config, tenants: { ...config.tenants, blog } });
+  assert.equal((await admin(broker, "POST", "/api/reload")).status, 200);
+  const { paused, pools } = await tenantStatus(broker, "blog");
+  assert.deepEqual([paused, pools[0].waiting], [true, 1]);
+  await admin(broker, "POST", "/api/resume?tenant=blog");
+  assert.deepEqual((await queued).body.rows, [{ name: "moved" }]);
+});
+
 test("the commands name the cause when they cannot reach an admin port", async () => {
   const env = { BROKER_ADMIN_TOKEN: broker.adminToken };
   const cases = [

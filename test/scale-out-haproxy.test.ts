@@ -114,7 +114,7 @@ test("a rolling restart fails no request", async (t) => {
 });
 
 test("killing a broker loses and repeats no keyed write, even one that was committing", async (t) => {
-  // A deferred trigger holds each write inside its COMMIT, which goes on after its broker has died.
+  // A deferred trigger holds each write inside its COMMIT, which can still succeed after its broker has died.
   await postgres.query(`
     create table keyed (n int);
     create function gate() returns trigger language plpgsql
