@@ -104,7 +104,7 @@ export class Loan {
     const { backend } = this;
     let state = initial;
     backend.resume();
-    await backend.cancelling;
+    if (!backend.lostCause) await backend.cancelling;
     if (state === "dirty" && !this.needsDiscard && this.#usable()) state = await this.#reset(false);
     const discard = typeof state === "object" ? asksForDiscard(state) : this.needsDiscard;
     if (discard && this.#usable()) state = await this.#reset(true);

@@ -25,7 +25,8 @@ export function commandMembers(tag: string, format: ResultFormat): string {
   const counted = COUNTED_TAG.exec(tag);
   const rowCount = counted ? counted[2] : "null";
   if (format.dialect === "broker") return `"command":"${counted ? counted[1] : tag}","rowCount":${rowCount}`;
-  return `"command":"${tag.split(" ")[0]}","rowCount":${rowCount},"rowAsArray":${format.rows === "arrays"}`;
+  const command = JSON.stringify(tag.split(" ")[0] || null);
+  return `"command":${command},"rowCount":${rowCount},"rowAsArray":${format.rows === "arrays"}`;
 }
 
 /** Holds the whole answer until the commit is known, up to a limit. */

@@ -36,7 +36,11 @@ export class HttpServer {
     this.#webSockets = new WebSocketServer({ noServer: true, clientTracking: false });
 
     const { tls } = engine.config.server;
-    const serve = getRequestListener(createApp(engine, this.#handles).fetch, { autoCleanupIncoming: false });
+    const serve = getRequestListener(createApp(engine, this.#handles).fetch, {
+      autoCleanupIncoming: false,
+      // Health checks often come without a Host header.
+      hostname: "localhost",
+    });
     const answered = (): void => void this.#unanswered--;
     const listener: typeof serve = (incoming, outgoing) => {
       this.#unanswered++;
