@@ -1,0 +1,50 @@
+import { after, afterEach } from "node:test";
+import { startBroker } from "./broker.ts";
+import { startPostgres } from "./postgres.ts";
+import { until } from "./wait.ts";
+import { dial, WireClient } from "./wire-client.ts";
+
+/** A database and a broker for one test file. Each tenant gets the database's URL. */
+export async function startWireStack({ tenants, ...rest }, postgresOptions = {}) {
+  const db = await startPostgres(postgresOptions);
+  const withUrls = Object.entries(tenants).map(([name, tenant]) => [name, { url: db.url, ...tenant }]);
+  const config = { ...rest, tenants: Object.fromEntries(withUrls) };
+  const broker = await startBroker(config);
+  const sockets = [];
+  afterEach(() => {
+    for (const socket of sockets.splice(0)) socket.destroy();
+  });
+  after(() => Promise.all([broker.close(), db.close()]));
+
+  /** A client that has sent nothing yet. It is closed after the test. */
+  async function open(port = broker.wirePort) {
+    sockets.push(await dial(port));
+    return new WireClient(sockets.at(-1));
+  }
+
+  return {
+    db,
+    broker,
+    config,
+    open,
+    connect: async (tenant, parameters) => (await open()).logIn(broker.token(tenant), parameters),
+    urlOf: (tenant) => `postgres://anyone:${broker.token(tenant)}@127.0.0.1:${broker.wirePort}/anything`,
+    /** Waits until this many backends are asleep in pg_sleep. */
+    sleepers: (count) =>
+      until(
+        async () =>
+          (await db.query("select from pg_stat_activity where wait_event = 'PgSleep'")).length === count,
+      ),
+  };
+}
+
+export const poolOf = (size, more = {}) => ({ min: size, max: size, transaction_share: 1, ...more });
+
+/** Whole numbers below a bound, the same for the same seed. */
+export function seeded(seed) {
+  let state = Math.imul(seed + 1, 0x9e3779b1);
+  return (bound) => {
+    state = (Math.imul(state, 1664525) + 1013904223) >>> 0;
+    return Math.floor((state / 2 ** 32) * bound);
+  };
+}
