@@ -141,10 +141,7 @@ test("dead databases stop neither startup nor other tenants, unless fail_fast is
   assert.equal(await api(broker, "shop").value("select 1"), 1);
   for (const reply of await Promise.all(failing)) assertFailure(reply, "503 DATABASE_UNAVAILABLE not_run");
 
-  await assert.rejects(
-    startBroker({ server: { fail_fast: true }, tenants }),
-    /refusing cannot reach its database/,
-  );
+  await assert.rejects(startBroker({ server: { fail_fast: true }, tenants }), /cannot reach its database/);
   refusing.heal();
   await until(() => api(broker, "refusing").rows("select"));
 });

@@ -118,25 +118,22 @@ test("every kind of write returns a bookmark that hides no data from a later rea
   assert.equal((await shop.query(READ, [""])).body.bookmark, undefined);
 });
 
-test("a bookmark holds when the replica's address leads to several servers", async (t) => {
-  const balancer = await owned(t, startRelay(east.port));
-  const { shop } = await serve(t, [balancer]);
-  await pauseReplay(t, west);
-  // The broker watches east, and its reads arrive at west.
-  balancer.retarget(west.port);
-  const { bookmark } = (await shop.query(WRITE, ["balanced"])).body;
-  await primary.query(WRITE, ["more"]);
-  await until(async () => {
-    assert.deepEqual(await read(shop, "balanced", { bookmark }), { port: primary.port, count: 1 });
-    return balancer.accepted > 1;
+for (const [kind, server] of Object.entries({ "a stale replica": west, "no replica": primary })) {
+  test(`a bookmark holds when the watched replica's address also leads to ${kind}`, async (t) => {
+    const balancer = await owned(t, startRelay(east.port));
+    const { shop } = await serve(t, [balancer], { pool: { min: 0 }, max_replica_lag: "off" });
+    await pauseReplay(t, west);
+    balancer.retarget(server.port);
+    const { bookmark } = (await shop.query(WRITE, [kind])).body;
+    await primary.query(WRITE, ["more"]);
+    const fromPrimary = { port: primary.port, count: 1 };
+    // The first connection is the broker's watch on east. A second shows that a read was sent this way.
+    while (balancer.accepted === 1) assert.deepEqual(await read(shop, kind, { bookmark }), fromPrimary);
+    const queries = [{ sql: READ, params: [kind] }];
+    const begun = await shop.post("/v1/begin", { queries, replica: true, bookmark });
+    assert.deepEqual(begun.body.results[0].rows, [fromPrimary]);
   });
-  const begun = await shop.post("/v1/begin", {
-    queries: [{ sql: READ, params: ["balanced"] }],
-    replica: true,
-    bookmark,
-  });
-  assert.deepEqual(begun.body.results[0].rows, [{ port: primary.port, count: 1 }]);
-});
+}
 
 test("a read survives the death of its replica, which is used again when it is back", async (t) => {
   const { shop } = await serve(t, [west]);

@@ -80,7 +80,7 @@ function clientCarriers(sql, plants) {
 
   /** Gives up at about the time it ends, so that its cancel races with the backend's next borrower. */
   function sendImpatiently(transfer, random) {
-    const patienceMs = 10 + random.below(120);
+    const patienceMs = 10 + random.below(random.chance(0.8) ? 120 : 1500);
     const limit = random.chance(0.5) ? { timeout: patienceMs } : { signal: AbortSignal.timeout(patienceMs) };
     return block(sql.with(limit), [["select pg_sleep(0.03)", []], ...statementsOf(transfer)]);
   }

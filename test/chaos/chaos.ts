@@ -75,7 +75,7 @@ export async function runChaos({ seed, seconds, plant = [], only = undefined, lo
     });
 
     if (!(await endsWithin(workload.stop(), RECOVERY_TIMEOUT_MS)))
-      report("leak", `no answer ever came for ${[...workload.running].join(", ")}`);
+      report("unanswered", `no answer ever came for ${[...workload.running].join(", ")}`);
     await workload.close();
     await plantAfterwards(world, workload, plants);
     await checkLeaks(world, report, plants.has("hold-backend") ? 500 : 25_000);
