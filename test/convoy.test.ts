@@ -14,7 +14,15 @@ const relay = await startRelay(postgres.port);
 const url = postgres.urlFor({ port: relay.port });
 const tenant = (max) => ({ url, pool: { min: max, max } });
 const broker = await startBroker({
-  tenants: { state: tenant(1), errors: tenant(1), stall: tenant(2), cancel: tenant(1), death: tenant(1) },
+  tenants: {
+    state: tenant(1),
+    errors: tenant(1),
+    stall: tenant(2),
+    cancel: tenant(1),
+    death: tenant(1),
+    writer: tenant(1),
+    silence: tenant(1),
+  },
 });
 after(() => Promise.all([broker.close(), relay.close(), postgres.close()]));
 
@@ -140,4 +148,26 @@ test("when the backend is terminated, those before have committed and those behi
     [undefined, "rolled_back", undefined],
   );
   assert.deepEqual(await logged(), [1, 2]);
+});
+
+test("a SELECT that is seen to write stops sharing", async () => {
+  const { together, train, send } = await saturated("writer", run("select"));
+  await train();
+  const writes = [1, 2].map((n) => run(`insert into log values (${n})`));
+  await Promise.all(await together(writes));
+  for (let i = 0; i < 10; i++) await send([run("select")])[0];
+  await assert.rejects(together(writes), /did not share/);
+  assert.deepEqual(await logged(), [1, 1, 2, 2]);
+});
+
+test("on a silent network a request ends at its own timeout, and its neighbour goes on waiting", async (t) => {
+  const { together, train } = await saturated("silence", run("select"));
+  t.after(() => relay.heal());
+  await train();
+  const [hasty, patient] = await together([{ ...run("select"), timeout: 1000 }, run("select")]);
+  relay.blackhole();
+  const { error } = await hasty;
+  assert.deepEqual([error.code, error.outcome], ["CONNECTION_LOST", "unknown"]);
+  relay.heal();
+  assert.equal((await patient).error, undefined);
 });

@@ -74,6 +74,7 @@ test("a startup that cannot be served gets a FATAL error with a fitting SQLSTATE
     ["28P01", w.startup(), w.password(broker.token("nobody"))],
     ["0A000", w.startup({}, 2 << 16)],
     ["0A000", w.startup({ replication: "database" })],
+    ["3D000", w.startup({ database: "prisma_migrate_shadow_db_1" })],
     ["22023", w.startup({ "broker.pool_mode": "eager" })],
     ["42601", w.startup({ options: "-x" })],
     ["08P01", w.int32(2 ** 30)],

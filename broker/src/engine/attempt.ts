@@ -13,9 +13,11 @@ import {
   writeSettings,
 } from "./boundaries.ts";
 import type { Call } from "./call.ts";
+import type { Ride } from "./convoy.ts";
 import { committedAnyway, responseTooLarge } from "./limit-faults.ts";
 import type { Loan } from "./loan.ts";
 import type { Results } from "./results.ts";
+import { settingsOf } from "./work.ts";
 
 /** What a cached statement can fail with, before it executes, when a migration has outdated it. */
 export const MAYBE_STALE = /^(?:0A|22|23|26|42)/;
@@ -27,7 +29,7 @@ const WORTH_THE_PRIMARY = new Set(["40001", "40P01", "0A000"]);
  * One try at a call on one backend. The broker writes BEGIN and COMMIT itself, so that the place where
  * the server stopped says whether the work committed.
  */
-export class Attempt {
+export class Attempt implements Ride {
   readonly call: Call;
   readonly results: Results;
   readonly batch: Batch;
@@ -48,22 +50,32 @@ export class Attempt {
     this.#firstPosition = pipeline.written;
     writeBegin(pipeline, work, loan.pool.isReplica);
     if (call.claim) this.#claimPosition = call.claim.writeClaim(pipeline);
-    writeSettings(pipeline, work);
+    writeSettings(pipeline, settingsOf(work), loan.pool, call.cautious ? undefined : nowMs);
     this.#batchPosition = pipeline.written;
     this.batch = new Batch(pipeline, loan.pool, work.queries, call.facts, results, call.cachePolicy(nowMs));
   }
 
-  writeCommit(): void {
-    const { call } = this;
-    call.claim?.writeResult(this.#pipeline, this.results.body());
-    this.#commit = new Commit(this.#pipeline, call.cautious, call.wantsBookmark);
+  get stopped(): boolean {
+    return this.call.stopped !== undefined;
   }
 
-  /** Answers the call or sends it round again. `stalled` says that the broker cancelled a shared write. */
-  conclude(elapsedMs: number, stalled: boolean): void {
+  stop(reason: Fault): void {
+    this.call.stop(reason);
+  }
+
+  writeCommit(asksIfWritten: boolean): void {
+    const { call } = this;
+    call.claim?.writeResult(this.#pipeline, this.results.body());
+    this.#commit = new Commit(this.#pipeline, call.cautious, call.wantsBookmark, asksIfWritten);
+  }
+
+  /** Answers the call or sends it round again. */
+  conclude(endMs: number, elapsedMs: number, stalled: boolean): void {
     const { call } = this;
     const commit = this.#commit;
+    call.alighted(endMs);
     if (commit?.succeeded || this.results.overflowed) call.learn(elapsedMs, this.results.bytes);
+    if (commit?.succeeded && !call.work.block) call.facts[0].sawWrite(commit.wrote);
     if (!commit?.succeeded) this.#concludeFailure(commit?.outcome ?? "rolled_back", stalled);
     else if (!commit.replicated) call.finish(unreplicated());
     else if (this.results.overflowed)

@@ -29,7 +29,7 @@ export class BackendPool {
   readonly name: PoolName;
   readonly isReplica: boolean;
   readonly observer: PoolObserver;
-  readonly #tenant: Tenant;
+  readonly tenant: Tenant;
   readonly #log: Logger;
   readonly #pool: Pool<Backend>;
   /** Backends opened since the last recycling. Older ones are on their way out already. */
@@ -42,7 +42,7 @@ export class BackendPool {
     this.name = name;
     this.isReplica = name.target !== PRIMARY;
     this.observer = tenant.services.observer.pool(name);
-    this.#tenant = tenant;
+    this.tenant = tenant;
     const log = tenant.services.log.child({ ...name });
     this.#log = log;
     this.#pool = new Pool<Backend>({
@@ -66,7 +66,7 @@ export class BackendPool {
   }
 
   get config(): PoolConfig {
-    return this.#tenant.config.pool;
+    return this.tenant.config.pool;
   }
 
   /** For pausing, resizing and closing, which need nothing from this class. */
@@ -123,7 +123,7 @@ export class BackendPool {
 
   ran(sql: string, databaseMs: number, requestId: string): void {
     this.observer.ran(sql, databaseMs);
-    if (databaseMs >= this.#tenant.services.slowQueryMs) {
+    if (databaseMs >= this.tenant.services.slowQueryMs) {
       this.#log.warn(
         { requestId, databaseMs: Math.round(databaseMs), sql: withoutLiterals(sql) },
         "slow query",
@@ -136,7 +136,7 @@ export class BackendPool {
     const lastConnectError = lastOpenError === undefined ? undefined : messageOf(lastOpenError);
     const retryAfter = retryAfterMs === undefined ? undefined : Math.max(1, Math.ceil(retryAfterMs / 1000));
     const details = { pool: { max, inUse, idle, opening, waiting }, lastConnectError, retryAfter };
-    const paused = this.#tenant.paused ? "the tenant is paused; " : "";
+    const paused = this.tenant.paused ? "the tenant is paused; " : "";
     const cause = lastConnectError ? `; connecting last failed with: ${lastConnectError}` : "";
     const state = `${paused}${inUse} of ${max} backends in use, ${opening} opening, ${waiting} waiting${cause}`;
     switch (reason) {

@@ -3,6 +3,7 @@ import { Fault, fault, messageOf } from "../errors.ts";
 import { type Pipeline, TextRows } from "../postgres/pipeline.ts";
 import { BEGIN, COMMIT, PARSED_COMMIT, settingsSql } from "../postgres/reset.ts";
 import { QueryError, type ServerError } from "../postgres/server-messages.ts";
+import type { BackendPool } from "./backend-pool.ts";
 import { bookmarkOf, CURRENT_POSITION, lsnOf } from "./bookmark.ts";
 import type { Work } from "./work.ts";
 
@@ -25,9 +26,27 @@ export function writeBegin(pipeline: Pipeline, work: Work, onReplica: boolean): 
   else pipeline.script(BEGIN);
 }
 
-export function writeSettings(pipeline: Pipeline, work: Work): void {
-  const settings = work.settings && Object.entries(work.settings);
-  if (settings) pipeline.runSql(settingsSql(settings.length), settings.flat());
+/** Takes names and values in turn. With `nowMs` it uses the cache, and may fail as a cached statement can. */
+export function writeSettings(
+  pipeline: Pipeline,
+  settings: readonly string[] | undefined,
+  pool: BackendPool,
+  nowMs?: number,
+): void {
+  if (!settings) return;
+  const { statements } = pipeline.backend;
+  const capacity = pool.config.preparedStatements;
+  if (nowMs === undefined || capacity === 0) {
+    pipeline.runSql(settingsSql(settings.length / 2), settings);
+    return;
+  }
+  const key = `\0settings ${settings.length}`;
+  let prepared = statements.find(key, nowMs, Number.NEGATIVE_INFINITY);
+  if (!prepared) {
+    prepared = statements.add(key, nowMs, capacity);
+    pipeline.prepare(prepared, settingsSql(settings.length / 2));
+  }
+  pipeline.runPrepared(prepared, settings);
 }
 
 type Ended = Pick<Pipeline, "backend" | "error">;
@@ -69,11 +88,11 @@ export class Commit {
   readonly #after: TextRows | undefined;
 
   /** `parsed` is for when the caller's statements may have deallocated the standing COMMIT. */
-  constructor(pipeline: Pipeline, parsed: boolean, wantsBookmark: boolean) {
+  constructor(pipeline: Pipeline, parsed: boolean, wantsBookmark: boolean, asksIfWritten = false) {
     this.#pipeline = pipeline;
-    if (wantsBookmark) {
+    if (wantsBookmark) this.#after = new TextRows();
+    if (wantsBookmark || asksIfWritten) {
       this.#written = new TextRows();
-      this.#after = new TextRows();
       pipeline.runSql(HAS_WRITTEN, [], this.#written);
     }
     this.#position = pipeline.script(parsed ? PARSED_COMMIT : COMMIT);
@@ -96,8 +115,13 @@ export class Commit {
     return serverError(pipeline) && pipeline.bound <= this.#position ? "rolled_back" : "unknown";
   }
 
+  /** Undefined when it was not asked. */
+  get wrote(): boolean | undefined {
+    return this.#written && Boolean(this.#written.rows[0]?.[0]);
+  }
+
   get needsBookmark(): boolean {
-    return Boolean(this.#written?.rows[0]?.[0]);
+    return this.#after !== undefined && this.wrote === true;
   }
 
   /** Undefined when the pipeline failed between the commit and the question. */

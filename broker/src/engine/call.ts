@@ -1,15 +1,16 @@
 import type { Outcome } from "broker-client/protocol";
 import { Fault } from "../errors.ts";
-import type { Borrower, Lease, Refusal, Ticket } from "../pool/types.ts";
+import type { Lease, Refusal, Ticket } from "../pool/types.ts";
 import type { Backend } from "../postgres/backend.ts";
 import type { Pipeline } from "../postgres/pipeline.ts";
+import { Attempt } from "./attempt.ts";
 import type { BackendPool } from "./backend-pool.ts";
 import type { CachePolicy } from "./batch.ts";
-import { runWithRiders } from "./convoy.ts";
+import { type Ride, type Rider, runWithRiders } from "./convoy.ts";
 import { Loan } from "./loan.ts";
 import type { Login } from "./login.ts";
 import { isArrayParameter } from "./parameters.ts";
-import { runAlone } from "./run-alone.ts";
+import { bufferedResults, runAlone } from "./run-alone.ts";
 import type { StatementFacts } from "./statement-facts.ts";
 import type { Tenant } from "./tenant.ts";
 import type { Done, Job, Outlet, Timing, Work } from "./work.ts";
@@ -26,7 +27,7 @@ export interface Claim {
 }
 
 /** A query, block or stream, from the queue to its answer, over as many attempts as are safe. */
-export class Call implements Borrower<Backend>, Job, Timing {
+export class Call implements Rider, Job, Timing {
   readonly login: Login;
   readonly tenant: Tenant;
   readonly work: Work;
@@ -83,12 +84,25 @@ export class Call implements Borrower<Backend>, Job, Timing {
     return !work.block && !work.replica && !this.claim && !this.outlet && !this.facts[0].cacheable;
   }
 
-  /** Whether this is a quick, plain read that may share one write to a backend with others. */
-  get mayRide(): boolean {
+  quickRead(): StatementFacts | undefined {
     const { work } = this;
-    if (work.block || !this.wasQuick || this.cautious || this.#attempts > 0 || this.claim || this.long)
-      return false;
-    return this.facts[0].isSelect && this.facts[0].quick && !work.queries[0].params.some(isArrayParameter);
+    const facts = this.facts[0];
+    if (work.block || this.cautious || this.#attempts > 0 || this.claim) return undefined;
+    return facts.isSelect && facts.quick && !work.queries[0].params.some(isArrayParameter)
+      ? facts
+      : undefined;
+  }
+
+  board(loan: Loan, pipeline: Pipeline, nowMs: number): Ride {
+    this.boarded(nowMs);
+    const attempt = new Attempt(this, loan, pipeline, bufferedResults(this), nowMs);
+    attempt.batch.write(never);
+    attempt.writeCommit(this.facts[0].mayWrite);
+    return attempt;
+  }
+
+  abandon(failure: Fault): void {
+    this.finish(failure);
   }
 
   start(): this {
@@ -103,8 +117,8 @@ export class Call implements Borrower<Backend>, Job, Timing {
   granted(lease: Lease<Backend>): void {
     const loan = new Loan(this.#pool, lease);
     const nowMs = performance.now();
-    const running = (this.mayRide && runWithRiders(loan, this, nowMs)) || runAlone(loan, this, nowMs);
-    running.catch((error: unknown) => {
+    if (runWithRiders(loan, this, nowMs)) return;
+    runAlone(loan, this, nowMs).catch((error: unknown) => {
       loan.destroy("internal_error");
       this.finish(this.tenant.internalFault(error, this.work.requestId));
     });
@@ -203,6 +217,7 @@ export class Call implements Borrower<Backend>, Job, Timing {
   }
 }
 
+const never = (): boolean => false;
 const isQuick = (facts: StatementFacts): boolean => facts.quick;
 const disturbsSession = (facts: StatementFacts): boolean => facts.disturbsSession;
 const changesSchema = (facts: StatementFacts): boolean => facts.changesSchema;

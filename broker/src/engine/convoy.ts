@@ -1,89 +1,122 @@
+import { type Fault, fault } from "../errors.ts";
 import type { Borrower } from "../pool/types.ts";
 import type { Backend } from "../postgres/backend.ts";
 import { Pipeline } from "../postgres/pipeline.ts";
 import { BEGIN, COMMIT } from "../postgres/reset.ts";
-import { Attempt } from "./attempt.ts";
-import type { Call } from "./call.ts";
 import { statementTimedOut } from "./limit-faults.ts";
-import { type Loan, type ResetState, resetState } from "./loan.ts";
-import { bufferedResults } from "./run-alone.ts";
+import { ESCALATE_AFTER_MS, type Loan, resetState } from "./loan.ts";
+import type { StatementFacts } from "./statement-facts.ts";
 
 /** What the riders' usual times may add up to. */
 const BUDGET_MS = 20;
 const STALL_MS = 100;
+const MIN_CANCEL_INTERVAL_MS = 50;
+const MAX_CANCEL_INTERVAL_MS = 250;
 
-const never = (): boolean => false;
-const mayRide = (borrower: Borrower<Backend>): boolean => (borrower as Partial<Call>).mayRide === true;
+const SILENT = fault("CONNECTION_LOST", "the database did not answer a request to cancel", "unknown");
+
+/** A borrower whose one statement may share a write with others. */
+export interface Rider extends Borrower<Backend> {
+  /** The statement, if it is a quick read that can be written to this backend without a round trip first. */
+  quickRead(backend: Backend, nowMs: number): StatementFacts | undefined;
+  /** Writes its transaction, from BEGIN to COMMIT. */
+  board(loan: Loan, pipeline: Pipeline, nowMs: number): Ride;
+  /** Answers now, whatever becomes of the statement. */
+  abandon(failure: Fault): void;
+}
+
+export interface Ride {
+  /** Its caller has timed out or cancelled. */
+  readonly stopped: boolean;
+  stop(reason: Fault): void;
+  /** `shareMs` is its part of the time that the write took. `stalled` says that the broker cancelled the write. */
+  conclude(endMs: number, shareMs: number, stalled: boolean): void;
+}
 
 /**
  * When every backend is busy, the quick reads at the head of the queue share one write and one Sync,
- * each in its own transaction with a full reset after it. Returns undefined when there are none.
+ * each in its own transaction with a full reset after it. Returns false when `first` has to go alone.
  *
  * Sharing the Sync is what makes this safe. If one fails, Postgres skips all that follow, which
  * provably did not run and are sent again. If one stalls, the broker cancels it, with the same effect,
  * and sends it again alone.
  */
-export function runWithRiders(loan: Loan, first: Call, startMs: number): Promise<void> | undefined {
-  const calls = [first];
-  let expectedMs = first.facts[0].typicalMs;
-  while (calls.length < loan.pool.config.pipeline && expectedMs < BUDGET_MS) {
-    const rider = loan.pool.takeWaiter(mayRide) as Call | undefined;
+export function runWithRiders(loan: Loan, first: Rider, startMs: number): boolean {
+  let expectedMs = 0;
+  const fits = (borrower: Borrower<Backend>): boolean => {
+    const facts = (borrower as Partial<Rider>).quickRead?.(loan.backend, startMs);
+    expectedMs += facts?.typicalMs ?? 0;
+    return facts !== undefined;
+  };
+  if (!fits(first)) return false;
+  const riders = [first];
+  while (riders.length < loan.pool.config.pipeline && expectedMs < BUDGET_MS) {
+    const rider = loan.pool.takeWaiter(fits);
     if (!rider) break;
-    calls.push(rider);
-    expectedMs += rider.facts[0].typicalMs;
+    riders.push(rider as Rider);
   }
-  if (calls.length === 1) return undefined;
-  return runConvoy(loan, calls, startMs).catch((error: unknown) => {
-    for (const rider of calls.slice(1)) rider.finish(rider.tenant.internalFault(error, rider.work.requestId));
-    throw error;
+  if (riders.length === 1) return false;
+  runConvoy(loan, riders, startMs).catch((error: unknown) => {
+    loan.destroy("internal_error");
+    const failure = loan.pool.tenant.internalFault(error, first.describe());
+    for (const rider of riders) rider.abandon(failure);
   });
+  return true;
 }
 
-async function runConvoy(loan: Loan, calls: readonly Call[], startMs: number): Promise<void> {
+async function runConvoy(loan: Loan, riders: readonly Rider[], startMs: number): Promise<void> {
   const { backend } = loan;
-  const { tenant } = calls[0];
+  const { reset } = backend.reset;
   const pipeline = new Pipeline(backend);
   const resetStarts: number[] = [];
-  backend.reader.maxBodyBytes = tenant.maxMessageBytes;
-  const attempts = calls.map((call, i) => {
-    call.boarded(startMs);
-    const attempt = new Attempt(call, loan, pipeline, bufferedResults(call), startMs);
-    attempt.batch.write(never);
-    attempt.writeCommit();
+  backend.reader.maxBodyBytes = loan.pool.tenant.maxMessageBytes;
+  const rides = riders.map((rider, i) => {
+    const ride = rider.board(loan, pipeline, startMs);
     // A reset must commit on its own, or the next rider's transaction would begin under the old settings.
-    const last = i === calls.length - 1;
+    const last = i === riders.length - 1;
     resetStarts.push(pipeline.written);
     if (!last) pipeline.script(BEGIN);
-    pipeline.script(backend.reset.reset);
+    pipeline.script(reset);
     if (!last) pipeline.script(COMMIT);
-    return attempt;
+    return ride;
   });
 
   let stalled = false;
-  const dueMs = startMs + tenant.config.limits.statementTimeoutMs;
-  const breakUp = (): void => {
-    const nowMs = performance.now();
+  const { statementTimeoutMs } = loan.pool.tenant.config.limits;
+  loan.watch(startMs + Math.min(STALL_MS, statementTimeoutMs), () => {
     stalled = true;
-    if (nowMs < dueMs) {
-      backend.cancel();
-      loan.watch(Math.min(dueMs, nowMs + Math.max(STALL_MS / 2, (nowMs - startMs) / 4)), breakUp);
-    } else {
-      for (const call of calls) call.stop(statementTimedOut(tenant.config.limits));
-      loan.interrupt();
-    }
-  };
-  loan.watch(Math.min(dueMs, startMs + STALL_MS), breakUp);
-
+    breakUp(loan, riders, rides, startMs);
+  });
   await pipeline.sync();
+
   const endMs = performance.now();
-  for (const attempt of attempts) {
-    attempt.call.alighted(endMs);
-    attempt.conclude((endMs - startMs) / calls.length, stalled);
-  }
-  loan.giveBack(stateAfter(pipeline, resetStarts, backend.reset.reset.count));
+  for (const ride of rides) ride.conclude(endMs, (endMs - startMs) / rides.length, stalled);
+  const lastReset = resetStarts.findLast((position) => position <= pipeline.completed) ?? -1;
+  loan.giveBack(resetState(pipeline, lastReset, lastReset + reset.count + 1));
 }
 
-function stateAfter(pipeline: Pipeline, resetStarts: readonly number[], resetCount: number): ResetState {
-  const start = resetStarts.findLast((position) => position <= pipeline.completed) ?? -1;
-  return resetState(pipeline, start, start + resetCount + 1);
+/** Cancels until the server answers. Only the statement timeout justifies more, since that would fail them all. */
+function breakUp(loan: Loan, riders: readonly Rider[], rides: readonly Ride[], startMs: number): void {
+  const { limits } = loan.pool.tenant.config;
+  const dueMs = startMs + limits.statementTimeoutMs;
+  const stoppedAtMs: number[] = [];
+  const press = (): void => {
+    const nowMs = performance.now();
+    if (nowMs >= dueMs) {
+      for (const ride of rides) ride.stop(statementTimedOut(limits));
+      loan.interrupt();
+      return;
+    }
+    for (const [i, ride] of rides.entries()) {
+      if (ride.stopped) stoppedAtMs[i] ??= nowMs;
+      if (nowMs - stoppedAtMs[i] >= ESCALATE_AFTER_MS) riders[i].abandon(SILENT);
+    }
+    loan.backend.cancel();
+    const intervalMs = Math.min(
+      Math.max((nowMs - startMs) / 4, MIN_CANCEL_INTERVAL_MS),
+      MAX_CANCEL_INTERVAL_MS,
+    );
+    loan.watch(Math.min(dueMs, nowMs + intervalMs), press);
+  };
+  press();
 }

@@ -7,7 +7,7 @@ import type { BackendPool } from "./backend-pool.ts";
 
 /** A cancel that arrives between two statements is ignored, so it is repeated. */
 const CANCEL_EVERY_MS = 100;
-const ESCALATE_AFTER_MS = 800;
+export const ESCALATE_AFTER_MS = 800;
 const RESET_TIMEOUT_MS = 10_000;
 
 /** "clean" once a reset has completed, the error if one failed, and "dirty" if none has run. */

@@ -13,7 +13,7 @@ import {
 import { type Loan, resetState } from "./loan.ts";
 import { BufferedResults, type Results } from "./results.ts";
 import { StreamedResults } from "./streamed-results.ts";
-import type { Outlet } from "./work.ts";
+import { type Outlet, settingsOf } from "./work.ts";
 
 /** A statement whose results have stayed under this part of `max_response` is trusted to stay under all of it. */
 const SAFE_PART_OF_LIMIT = 1 / 8;
@@ -55,14 +55,13 @@ async function runInTransaction(loan: Loan, call: Call, startMs: number): Promis
 
   let resetStart = -1;
   if (!pipeline.failed && !call.stopped) {
-    attempt.writeCommit();
+    attempt.writeCommit(false);
     resetStart = pipeline.script(loan.backend.reset.reset);
   }
   await pipeline.sync();
   const endMs = performance.now();
   if (call.outlet) call.outlet.onReady = undefined;
-  call.alighted(endMs);
-  attempt.conclude(endMs - startMs, false);
+  attempt.conclude(endMs, endMs - startMs, false);
   loan.giveBack(resetState(pipeline, resetStart, pipeline.written));
 }
 
@@ -141,7 +140,7 @@ async function runBare(loan: Loan, call: Call, startMs: number): Promise<void> {
   let pipeline = new Pipeline(loan.backend);
   watchStatements(loan, pipeline, call, startMs);
   if (work.settings) {
-    writeSettings(pipeline, work);
+    writeSettings(pipeline, settingsOf(work), loan.pool);
     await pipeline.sync();
   }
   const results = bufferedResults(call);

@@ -43,6 +43,7 @@ export class StatementFacts {
   largestResultBytes: number | undefined;
   typicalMs = Number.POSITIVE_INFINITY;
   #runsUntilTrusted = RUNS_BEFORE_TRUST;
+  #readsUntilTrusted = RUNS_BEFORE_TRUST;
 
   constructor(sql: string) {
     const lead = leadingTokens(sql, 4);
@@ -79,6 +80,19 @@ export class StatementFacts {
 
   stalled(): void {
     this.#runsUntilTrusted = RUNS_AFTER_STALL;
+  }
+
+  /** A SELECT can write through a function. Until it has been seen not to, it is worth asking. */
+  get mayWrite(): boolean {
+    return this.#readsUntilTrusted > 0;
+  }
+
+  /** A commit that waits for a disk or a standby would hold up a shared write, and must not be cancelled. */
+  sawWrite(wrote: boolean | undefined): void {
+    if (wrote === false) this.#readsUntilTrusted = Math.max(0, this.#readsUntilTrusted - 1);
+    if (!wrote || !this.isSelect) return;
+    this.#readsUntilTrusted = RUNS_BEFORE_TRUST;
+    this.stalled();
   }
 }
 

@@ -49,7 +49,7 @@ export class Tenant {
   /** Statements prepared up to this time may describe tables that have changed. */
   schemaChangedAtMs = Number.NEGATIVE_INFINITY;
   readonly #logins = new Map<string, Login>();
-  readonly #facts = new StatementMemo((sql) => new StatementFacts(sql));
+  readonly facts = new StatementMemo((sql) => new StatementFacts(sql));
 
   constructor(config: TenantConfig, services: Services) {
     this.config = config;
@@ -93,7 +93,7 @@ export class Tenant {
   /** Throws a Fault for a statement that cannot be run as a query. */
   factsOf(queries: readonly Query[], indexed: boolean): StatementFacts[] {
     return queries.map(({ sql }, index) => {
-      const facts = this.#facts.get(sql);
+      const facts = this.facts.get(sql);
       if (facts.refusal)
         throw fault("BAD_REQUEST", facts.refusal, "not_run", indexed ? { index } : undefined);
       return facts;

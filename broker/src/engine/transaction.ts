@@ -15,7 +15,7 @@ import { BufferedResults } from "./results.ts";
 import type { StatementFacts } from "./statement-facts.ts";
 import type { TransactionStatus } from "./status.ts";
 import type { OpenTransaction } from "./tenant.ts";
-import type { Query, Timing, Work } from "./work.ts";
+import { type Query, settingsOf, type Timing, type Work } from "./work.ts";
 
 const MAX_BEGIN_ATTEMPTS = 25;
 export const NO_RESULTS = Buffer.from('{"results":[]}');
@@ -91,7 +91,7 @@ export class Transaction implements Borrower<Backend>, OpenTransaction {
 
       const pipeline = new Pipeline(loan.backend);
       writeBegin(pipeline, this.#work, this.#pool.isReplica);
-      writeSettings(pipeline, this.#work);
+      writeSettings(pipeline, settingsOf(this.#work), this.#pool);
       const firstPosition = pipeline.written;
       const progress = await this.#run(loan, pipeline, this.#work.queries, facts);
       if (!this.#worthBeginningAgain(pipeline, firstPosition) || attempt >= MAX_BEGIN_ATTEMPTS) {
@@ -231,7 +231,7 @@ export class Transaction implements Borrower<Backend>, OpenTransaction {
     await pipeline.sync();
     loan.pool.ran(queries[0]?.sql ?? "", performance.now() - startMs, this.#work.requestId);
 
-    let failure = this.#stopped?.with({ outcome: "rolled_back" });
+    let failure = this.#stopped && stoppedFailure(pipeline, this.#stopped, "rolled_back");
     if (pipeline.failed) failure ??= failureOf(pipeline, "rolled_back");
     if (pipeline.error?.code === "26000") loan.needsDiscard = true;
     if (pipeline.error) failure = failure?.with({ index: batch.failedIndex(firstPosition) });

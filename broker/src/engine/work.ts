@@ -58,6 +58,11 @@ export interface Outlet {
   onReady: (() => void) | undefined;
 }
 
+/** Names and values in turn. */
+export function settingsOf({ settings }: Work): string[] | undefined {
+  return settings && Object.entries(settings).flat();
+}
+
 /** Adds members to a JSON object that has at least one. */
 export function withMembers(object: Buffer, members: object): Buffer {
   const added = JSON.stringify(members);

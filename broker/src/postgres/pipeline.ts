@@ -1,6 +1,6 @@
 import type { Backend, BackendUser } from "./backend.ts";
 import { ProtocolError } from "./message-reader.ts";
-import { Frontend, Server, Subject } from "./message-types.ts";
+import { Frontend, HEADER_BYTES, Server, Subject } from "./message-types.ts";
 import type { TextValue } from "./message-writer.ts";
 import type { Script } from "./reset.ts";
 import {
@@ -36,11 +36,25 @@ export class TextRows implements RowSink {
   complete(): void {}
 }
 
+/** Receives the answers to a wire client's own messages, each with its header. */
+export interface VerbatimSink {
+  verbatim(buffer: Buffer, start: number, end: number): void;
+  rowSkipped(): void;
+}
+
 interface Reading {
   readonly position: number;
-  readonly sink: RowSink;
+  readonly sink: RowSink | undefined;
   readonly prepared: Prepared | undefined;
+  readonly tap: VerbatimSink | undefined;
 }
+
+const NOT_PART_OF_AN_ANSWER = new Set<number>([
+  Server.ErrorResponse,
+  Server.ParameterStatus,
+  Server.NotificationResponse,
+  Server.ReadyForQuery,
+]);
 
 /**
  * Statements written ahead of their answers, up to one Sync. Each has a position. After an error the
@@ -87,7 +101,7 @@ export class Pipeline implements BackendUser {
     out.parse("", sql).bind("", values);
     if (sink) {
       out.describe(Subject.Portal, "");
-      this.#readings.push({ position: this.written, sink, prepared: undefined });
+      this.#readings.push({ position: this.written, sink, prepared: undefined, tap: undefined });
     }
     out.execute();
     return this.written++;
@@ -95,7 +109,13 @@ export class Pipeline implements BackendUser {
 
   runPrepared(prepared: Prepared, values: readonly TextValue[], sink?: RowSink): number {
     this.backend.out.bind(prepared.name, values).execute();
-    if (sink) this.#readings.push({ position: this.written, sink, prepared });
+    if (sink) this.#readings.push({ position: this.written, sink, prepared, tap: undefined });
+    return this.written++;
+  }
+
+  /** For one statement whose messages the caller has written to the backend itself. */
+  expectVerbatim(tap: VerbatimSink): number {
+    this.#readings.push({ position: this.written, sink: undefined, prepared: undefined, tap });
     return this.written++;
   }
 
@@ -133,25 +153,28 @@ export class Pipeline implements BackendUser {
   }
 
   message(type: number, buffer: Buffer, start: number, end: number): void {
+    const reading = this.#reading();
+    if (reading?.tap && !NOT_PART_OF_AN_ANSWER.has(type))
+      reading.tap.verbatim(buffer, start - HEADER_BYTES, end);
     switch (type) {
       case Server.DataRow:
-        this.#reading()?.sink.row(buffer, start, end);
+        reading?.sink?.row(buffer, start, end);
         break;
-      case Server.BindComplete: {
+      case Server.BindComplete:
         this.bound++;
-        const reading = this.#reading();
-        if (reading?.prepared) reading.sink.begin(reading.prepared.columns ?? NO_COLUMNS);
+        if (reading?.prepared) reading.sink?.begin(reading.prepared.columns ?? NO_COLUMNS);
         break;
-      }
       case Server.CommandComplete:
       case Server.EmptyQueryResponse:
-        this.#complete(buffer, start, end);
+        if (reading) this.#nextReading++;
+        reading?.sink?.complete(end > start ? buffer.toString("latin1", start, end - 1) : "");
+        this.completed++;
         break;
       case Server.ParameterDescription:
         this.#undescribed[0].parameterTypes = readParameterTypes(buffer, start, end);
         break;
       case Server.RowDescription:
-        this.#described(readColumns(buffer, start, end));
+        if (!reading?.tap) this.#described(readColumns(buffer, start, end));
         break;
       case Server.NoData:
         this.#described(NO_COLUMNS);
@@ -173,7 +196,8 @@ export class Pipeline implements BackendUser {
   }
 
   oversized(type: number): void {
-    if (type === Server.DataRow) this.#reading()?.sink.rowSkipped();
+    const reading = this.#reading();
+    if (type === Server.DataRow) (reading?.sink ?? reading?.tap)?.rowSkipped();
     else if (type !== Server.NoticeResponse)
       throw new ProtocolError("the database sent a message over max_response");
   }
@@ -193,19 +217,10 @@ export class Pipeline implements BackendUser {
     return reading.position === this.completed ? reading : undefined;
   }
 
-  #complete(buffer: Buffer, start: number, end: number): void {
-    const reading = this.#reading();
-    if (reading) {
-      this.#nextReading++;
-      reading.sink.complete(end > start ? buffer.toString("latin1", start, end - 1) : "");
-    }
-    this.completed++;
-  }
-
   /** A statement's description follows its parameters; a portal's follows its Bind. */
   #described(columns: readonly Column[]): void {
     if (this.#undescribed[0]?.parameterTypes) (this.#undescribed.shift() as Prepared).columns = columns;
-    else this.#reading()?.sink.begin(columns);
+    else this.#reading()?.sink?.begin(columns);
   }
 
   #answered(): boolean {

@@ -6,7 +6,6 @@ import { ProtocolError } from "../../postgres/message-reader.ts";
 import { Frontend, HEADER_BYTES, Server } from "../../postgres/message-types.ts";
 import { NO_COLUMNS } from "../../postgres/pipeline.ts";
 import {
-  QueryError,
   readColumns,
   readError,
   readParameterStatus,
@@ -14,7 +13,7 @@ import {
   type ServerError,
 } from "../../postgres/server-messages.ts";
 import { MAYBE_STALE } from "../attempt.ts";
-import { failureOf } from "../boundaries.ts";
+import { failureOf, serverError } from "../boundaries.ts";
 import { responseTooLarge } from "../limit-faults.ts";
 import type { Loan } from "../loan.ts";
 import { type Expectation, Expectations } from "./expectations.ts";
@@ -135,7 +134,7 @@ export class Relay implements BackendUser {
   resume(): void {
     this.#backend.user = this;
     this.forwarder.inspected();
-    if (this.#backend.lostCause) this.lost(this.#backend.lostCause);
+    if (this.#backend.lostCause) this.lost();
   }
 
   message(type: number, buffer: Buffer, start: number, end: number): void {
@@ -165,17 +164,18 @@ export class Relay implements BackendUser {
     this.#session.pump();
   }
 
-  lost(cause: Error): void {
+  lost(): void {
+    const ended = { backend: this.#backend, error: undefined };
     const head = this.#expected.head;
     const neverRan = head && (head.hidden || (head.type !== Frontend.Execute && !endsBatch(head.type)));
     const { timedOut } = this.deadlines;
     if (timedOut) {
       this.#session.stop(timedOut);
-    } else if (cause instanceof QueryError && neverRan && this.#retract()) {
+    } else if (serverError(ended) && neverRan && this.#retract()) {
       this.#session.replay(this.#replayable ?? []);
     } else {
       const outcome = this.running ? "unknown" : "rolled_back";
-      this.#session.fatal(failureOf({ backend: this.#backend, error: undefined }, outcome));
+      this.#session.fatal(failureOf(ended, outcome));
     }
   }
 
@@ -350,12 +350,13 @@ export class Relay implements BackendUser {
     this.#backend.statements.settle(this.#batchFailed);
     this.deadlines.batchEnded();
     this.forwarder.batchEnded();
-    this.loan.pool.ran(this.forwarder.lastSql, performance.now() - this.#batchStartMs, this.#session.id);
+    const elapsedMs = performance.now() - this.#batchStartMs;
+    this.loan.pool.ran(this.forwarder.lastSql, elapsedMs, this.#session.id);
     if (this.#changedSchema && !this.inTransaction) {
       this.#changedSchema = false;
       this.#session.tenant.schemaChanged();
     }
     if (replay) this.#session.replay(replay);
-    else this.#session.batchEnded();
+    else this.#session.batchEnded(this.#batchFailed, elapsedMs);
   }
 }

@@ -35,7 +35,7 @@ export interface SessionContext {
   /** Goes on with the client's waiting messages. */
   pump(): void;
   /** The server has answered a whole batch. The client has not been told yet. */
-  batchEnded(): void;
+  batchEnded(failed: boolean, elapsedMs: number): void;
   /** These messages had no effect, and are to be sent again on another backend. */
   replay(messages: readonly ClientMessage[]): void;
   fatal(reason: Fault): void;

@@ -52,6 +52,8 @@ export class SessionState {
   /** Why the client has to keep its backend, if it does. */
   pin: string | undefined;
   needsInspection = false;
+  /** Some of the settings take effect only if they are applied before a transaction begins. */
+  shapesTransactions = false;
   readonly #startup: ReadonlyMap<string, string>;
   readonly #customNames = new Set<string>();
   #hiddenSetting = false;
@@ -119,6 +121,7 @@ export class SessionState {
     const ordered = [...settings].sort(([a], [b]) => ROLES.indexOf(a) - ROLES.indexOf(b) || (a < b ? -1 : 1));
     this.toApply =
       ordered.length > 0 ? { sql: settingsSql(ordered.length), values: ordered.flat() } : undefined;
+    this.shapesTransactions = ordered.some(([name]) => name.includes("transaction"));
     this.parseKey = JSON.stringify(
       ordered.filter(([name]) => !name.includes(".") && name !== "application_name"),
     );

@@ -23,8 +23,9 @@ import { Inbox } from "./inbox.ts";
 import { Relay } from "./relay.ts";
 import { answerAlone, isBookkeeping, opensTransaction } from "./requests.ts";
 import { type ChannelListener, SessionChannels } from "./session-channels.ts";
-import type { ClientLink, SessionContext } from "./session-context.ts";
+import type { ClientLink } from "./session-context.ts";
 import { SessionState } from "./session-state.ts";
+import { type ReadOwner, SharedRead } from "./shared-read.ts";
 import { wireError } from "./wire-error.ts";
 
 const MAX_REPLAYS = 25;
@@ -53,7 +54,7 @@ export interface SessionOptions {
 }
 
 /** A client that speaks the Postgres protocol. It borrows a backend for each transaction, or until it leaves. */
-export class Session implements SessionContext, Borrower<Backend>, OpenTransaction, ChannelListener {
+export class Session implements ReadOwner, OpenTransaction, ChannelListener {
   readonly id: string;
   readonly tenant: Tenant;
   readonly mode: PoolMode;
@@ -69,7 +70,10 @@ export class Session implements SessionContext, Borrower<Backend>, OpenTransacti
   readonly #link: ClientLink;
   readonly #inbox = new Inbox();
   /** "busy" is for work of the broker's own, during which the client's messages wait. */
-  #phase: "busy" | "open" | "queued" | "closed" = "busy";
+  #phase: "busy" | "open" | "queued" | "riding" | "closed" = "busy";
+  /** Set while the first batch is one that could share a write. */
+  #read: SharedRead | undefined;
+  #sentBytes = 0;
   #relay: Relay | undefined;
   #ticket: Ticket | undefined;
   #askedAtMs = 0;
@@ -133,6 +137,7 @@ export class Session implements SessionContext, Borrower<Backend>, OpenTransacti
   flush(): boolean {
     if (this.out.length > 0) {
       this.flushes++;
+      this.#sentBytes += this.out.length;
       if (!this.#link.write(this.out.take())) this.#behind = true;
     }
     return !this.#behind;
@@ -149,6 +154,8 @@ export class Session implements SessionContext, Borrower<Backend>, OpenTransacti
     if (this.#phase === "queued") {
       this.#ticket?.withdraw();
       this.#refuse(CANCELLED);
+    } else if (this.#phase === "riding") {
+      this.#read?.stop(CANCELLED);
     } else if (this.#phase === "open" && relay && !relay.betweenBatches) {
       relay.loan.backend.cancel();
       await relay.loan.backend.cancelling;
@@ -164,9 +171,10 @@ export class Session implements SessionContext, Borrower<Backend>, OpenTransacti
   /** Like `fatal`, for a reason that does not know what became of the client's work. */
   stop(reason: unknown): void {
     const relay = this.#relay;
-    if (!relay || !(reason instanceof Fault)) this.fatal(reason);
-    else if (relay.running || this.#phase === "busy") this.fatal(reason.with({ outcome: "unknown" }));
-    else this.fatal(relay.inTransaction ? reason.with({ outcome: "rolled_back" }) : reason);
+    const inDoubt = this.#phase === "riding" || (relay && (relay.running || this.#phase === "busy"));
+    if (!(reason instanceof Fault)) this.fatal(reason);
+    else if (inDoubt) this.fatal(reason.with({ outcome: "unknown" }));
+    else this.fatal(relay?.inTransaction ? reason.with({ outcome: "rolled_back" }) : reason);
   }
 
   fatal(reason: unknown): void {
@@ -191,12 +199,40 @@ export class Session implements SessionContext, Borrower<Backend>, OpenTransacti
   }
 
   granted(lease: Lease<Backend>): void {
-    const loan = new Loan(this.#options.login.primary, lease);
+    this.relayOn(this.loanOf(lease));
+  }
+
+  loanOf(lease: Lease<Backend>): Loan {
+    return new Loan(this.#options.login.primary, lease);
+  }
+
+  boarded(loan: Loan): void {
+    loan.pool.observer.acquired(performance.now() - this.#askedAtMs);
+    this.#phase = "riding";
+  }
+
+  readAnswered(count: number, answer: Buffer): void {
+    if (this.#phase === "closed") return;
+    for (let left = count; left > 0; left--) this.#inbox.shift();
+    writeReady(this.out.bytes(answer), Status.Idle);
+    this.#phase = "open";
+    this.pump();
+  }
+
+  readUndone(refusal: Fault | undefined): void {
+    if (this.#phase === "closed") return;
+    this.#read = undefined;
+    if (refusal) this.#refuse(refusal);
+    else this.#enqueue(this, this.#askedAtMs);
+  }
+
+  relayOn(loan: Loan): void {
     loan.pool.observer.acquired(performance.now() - this.#askedAtMs);
     loan.needsDiscard = this.mode === "session";
     this.#phase = "open";
     // Earlier answers go first, or they would count as this batch's and rule out its replay.
     this.flush();
+    this.#sentBytes = 0;
     this.#relay = new Relay(this, loan, this.#replays > 0);
     this.tenant.transactions.add(this);
     this.pump();
@@ -206,9 +242,13 @@ export class Session implements SessionContext, Borrower<Backend>, OpenTransacti
     this.#refuse(this.#options.login.primary.faultFor(refusal));
   }
 
-  batchEnded(): void {
+  batchEnded(failed: boolean, elapsedMs: number): void {
     const relay = this.#relay as Relay;
     const { backend } = relay.loan;
+    // A statement that turned out to change the session must keep taking this way, where that is noticed.
+    if (failed || this.state.needsInspection) this.#read?.facts.failed();
+    else this.#read?.facts.ran(elapsedMs, this.#sentBytes + this.out.length);
+    this.#read = undefined;
     this.#replays = 0;
     if (backend.inTransaction && this.mode === "statement") {
       this.fatal(NO_BLOCKS);
@@ -227,7 +267,7 @@ export class Session implements SessionContext, Borrower<Backend>, OpenTransacti
     this.#inbox.putBack(messages);
     if (++this.#replays > MAX_REPLAYS)
       this.fatal(fault("CONNECTION_LOST", "no backend would take the statement"));
-    else this.#enqueue(this.#askedAtMs);
+    else this.#enqueue(this, this.#askedAtMs);
   }
 
   notified(notification: Notification): void {
@@ -298,13 +338,14 @@ export class Session implements SessionContext, Borrower<Backend>, OpenTransacti
       return true;
     }
     this.#askedAtMs = performance.now();
-    this.#enqueue(undefined);
+    this.#read = this.mode === "session" ? undefined : SharedRead.of(this, request);
+    this.#enqueue(this.#read ?? this, undefined);
     return true;
   }
 
-  #enqueue(retryOfMs: number | undefined): void {
+  #enqueue(borrower: Borrower<Backend>, retryOfMs: number | undefined): void {
     this.#phase = "queued";
-    this.#ticket = this.#options.login.primary.acquire(this, retryOfMs) ?? this.#ticket;
+    this.#ticket = this.#options.login.primary.acquire(borrower, retryOfMs) ?? this.#ticket;
   }
 
   /**

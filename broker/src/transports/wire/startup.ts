@@ -51,6 +51,14 @@ export function readOpening(packet: Buffer): OpeningPacket {
     throw refusal("0A000", "replication connections must go to the database itself");
   }
 
+  // Database names are ignored, so Prisma would rehearse its migrations on the real data.
+  if (given.get("database")?.startsWith("prisma_migrate_shadow_db")) {
+    throw refusal(
+      "3D000",
+      "a token reaches one database only; give Prisma's shadow database a URL of its own",
+    );
+  }
+
   const settings = settingsInOptions(given.get("options") ?? "");
   for (const name of ["user", "database", "options", "replication", ...extensions]) given.delete(name);
   for (const [name, value] of given) settings.set(name.toLowerCase(), value);
