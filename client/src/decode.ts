@@ -1,23 +1,19 @@
 import type { Field, Result } from "./protocol.ts";
 import type { Parser, Parsers, Rows } from "./types.ts";
 
-const TIMESTAMP = /^(\d+)-(\d+)-(\d+) (\d+):(\d+):(\d+)\.?(\d{0,3})\d*([+-]?)(\d*):?(\d*):?(\d*)( BC)?$/;
+const TIMESTAMP = /^(\d+)(\S+) ([\d:.]+)([+-]\d\d)?(:\d\d)?:?(\d*)( BC)?$/;
+const USUAL_TIMESTAMP = /^\d{4}-.*[+-]\d\d$/;
 const ARRAY_TOKEN = /"([^"\\]*(?:\\.[^"\\]*)*)"|[{}]|[^,{}]+/gs;
 
-/** Exact over any multiple of 400 years, after which the calendar repeats. */
-const MS_PER_YEAR = 31_556_952_000;
-
-/** What a Date cannot hold, such as infinity, stays text. */
+/** Goes through ISO 8601, the one form that every runtime reads alike. What a Date cannot hold stays text. */
 function parseTimestamp(text: string): Date | string {
-  const match = TIMESTAMP.exec(text);
-  if (!match) return text;
-  const [, digits, month, day, hour, minute, second, ms, sign, zoneHour, zoneMinute, zoneSecond, bc] = match;
+  if (USUAL_TIMESTAMP.test(text)) return new Date(`${text.replace(" ", "T")}:00`);
+  const [, digits = "", day, time, zone = "+00", zoneMinute = ":00", zoneSecond = "", bc] =
+    TIMESTAMP.exec(text) ?? [];
   const year = bc ? 1 - +digits : +digits;
-  // Date.UTC would read the years 0 to 99 as 1900 to 1999.
-  const shift = year < 100 ? 8000 : 0;
-  const local = Date.UTC(year + shift, +month - 1, +day, +hour, +minute, +second, +ms.padEnd(3, "0"));
-  const zone = (+zoneHour * 3600 + +zoneMinute * 60 + +zoneSecond) * (sign === "-" ? -1000 : 1000);
-  const date = new Date(local - zone - shift * MS_PER_YEAR);
+  const signedYear = (year < 0 ? "-" : "+") + `${Math.abs(year)}`.padStart(6, "0");
+  const ms = Date.parse(`${signedYear}${day}T${time}${zone}${zoneMinute}`);
+  const date = new Date(ms - +`${zone[0]}0${zoneSecond}` * 1000);
   return Number.isNaN(+date) ? text : date;
 }
 

@@ -17,6 +17,7 @@ import type { Ride } from "./convoy.ts";
 import { committedAnyway, responseTooLarge } from "./limit-faults.ts";
 import type { Loan } from "./loan.ts";
 import type { Results } from "./results.ts";
+import type { StatementFacts } from "./statement-facts.ts";
 import { settingsOf } from "./work.ts";
 
 /** What a cached statement can fail with, before it executes, when a migration has outdated it. */
@@ -24,6 +25,8 @@ export const MAYBE_STALE = /^(?:0A|22|23|26|42)/;
 const NEEDS_NO_TRANSACTION = new Set(["25001", "2D000"]);
 /** Besides a lost connection: a conflict with recovery, or work that needs a primary. */
 const WORTH_THE_PRIMARY = new Set(["40001", "40P01", "0A000"]);
+
+const isSelect = (facts: StatementFacts): boolean => facts.isSelect;
 
 /**
  * One try at a call on one backend. The broker writes BEGIN and COMMIT itself, so that the place where
@@ -75,7 +78,8 @@ export class Attempt implements Ride {
     const commit = this.#commit;
     call.alighted(endMs);
     if (commit?.succeeded || this.results.overflowed) call.learn(elapsedMs, this.results.bytes);
-    if (commit?.succeeded && !call.work.block) call.facts[0].sawWrite(commit.wrote);
+    if (commit?.succeeded && call.facts.every(isSelect))
+      for (const facts of call.facts) facts.sawWrite(commit.wrote);
     if (!commit?.succeeded) this.#concludeFailure(commit?.outcome ?? "rolled_back", stalled);
     else if (!commit.replicated) call.finish(unreplicated());
     else if (this.results.overflowed)
@@ -129,7 +133,7 @@ export class Attempt implements Ride {
     // A statement that someone terminated on purpose must stay stopped; a quick one was only in the way.
     if (lost) return !this.batch.started || (call.wasQuick && call.mayRepeatAfterLoss(outcome));
     if (stalled && error.code === "57014") {
-      call.facts[0].stalled();
+      for (const facts of call.facts) facts.stalled();
       return true;
     }
     if (error.code === "25006")

@@ -11,6 +11,7 @@ import { queryRows } from "../postgres/pipeline.ts";
 import { QueryError } from "../postgres/server-messages.ts";
 import { withoutLiterals } from "../postgres/sql-lexer.ts";
 import { TargetError } from "../postgres/target.ts";
+import { Crowd } from "./crowd.ts";
 import type { PoolName, PoolObserver } from "./observer.ts";
 import type { PoolStatus } from "./status.ts";
 import type { Tenant } from "./tenant.ts";
@@ -29,6 +30,7 @@ export class BackendPool {
   readonly name: PoolName;
   readonly isReplica: boolean;
   readonly observer: PoolObserver;
+  readonly crowd: Crowd;
   readonly tenant: Tenant;
   readonly #log: Logger;
   readonly #pool: Pool<Backend>;
@@ -63,6 +65,7 @@ export class BackendPool {
         breakerChanged: (open) => log.warn(open ? "database unavailable; failing fast" : "database is back"),
       },
     });
+    this.crowd = new Crowd(this.#pool, () => this.config);
   }
 
   get config(): PoolConfig {
@@ -75,11 +78,8 @@ export class BackendPool {
   }
 
   acquire(borrower: Borrower<Backend>, retryOfMs?: number): Ticket | undefined {
+    if (retryOfMs === undefined && "pace" in borrower) this.crowd.arriving();
     return this.#pool.acquire(borrower, retryOfMs);
-  }
-
-  takeWaiter(accept: (borrower: Borrower<Backend>) => boolean): Borrower<Backend> | undefined {
-    return this.#pool.takeWaiter(accept);
   }
 
   /** What a new backend reports, so that clients can connect without taking one. Rejects with a Fault. */

@@ -106,9 +106,12 @@ export class Batch {
     const cache = this.#cache;
     if (!cache || !this.#facts[i].cacheable) return undefined;
     const { statements } = this.#pipeline.backend;
-    const prepared = statements.add(cache.keyPrefix + sql, cache.nowMs, this.#pool.config.preparedStatements);
-    this.#pipeline.prepare(prepared, sql);
+    const capacity = this.#pool.config.preparedStatements;
     this.#pool.observer.statementCache(false);
+    // SQL with its values written into it is seen once, and must not push out what is used again.
+    if (statements.size >= capacity && this.#facts[i].largestResultBytes === undefined) return undefined;
+    const prepared = statements.add(cache.keyPrefix + sql, cache.nowMs, capacity);
+    this.#pipeline.prepare(prepared, sql);
     return prepared;
   }
 

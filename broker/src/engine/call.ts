@@ -10,8 +10,8 @@ import { type Ride, type Rider, runWithRiders } from "./convoy.ts";
 import { Loan } from "./loan.ts";
 import type { Login } from "./login.ts";
 import { isArrayParameter } from "./parameters.ts";
-import { bufferedResults, runAlone } from "./run-alone.ts";
-import type { StatementFacts } from "./statement-facts.ts";
+import { bufferedResults, mustSeeResultFirst, runAlone } from "./run-alone.ts";
+import type { Pace, StatementFacts } from "./statement-facts.ts";
 import type { Tenant } from "./tenant.ts";
 import type { Done, Job, Outlet, Timing, Work } from "./work.ts";
 
@@ -84,20 +84,25 @@ export class Call implements Rider, Job, Timing {
     return !work.block && !work.replica && !this.claim && !this.outlet && !this.facts[0].cacheable;
   }
 
-  quickRead(): StatementFacts | undefined {
+  pace(backend: Backend): Pace | undefined {
     const { work } = this;
-    const facts = this.facts[0];
-    if (work.block || this.cautious || this.#attempts > 0 || this.claim) return undefined;
-    return facts.isSelect && facts.quick && !work.queries[0].params.some(isArrayParameter)
-      ? facts
-      : undefined;
+    if (this.cautious || this.#attempts > 0 || this.claim) return undefined;
+    const writesMayRide = !backend.commitsWait && !work.settings;
+    let slowest: Pace | undefined;
+    for (let i = 0; i < work.queries.length; i++) {
+      const facts = this.facts[i];
+      if (!facts.quick || !(facts.isSelect || writesMayRide) || work.queries[i].params.some(isArrayParameter))
+        return undefined;
+      if (!slowest || facts.typicalMs > slowest.typicalMs) slowest = facts;
+    }
+    return mustSeeResultFirst(this) ? undefined : slowest;
   }
 
   board(loan: Loan, pipeline: Pipeline, nowMs: number): Ride {
     this.boarded(nowMs);
     const attempt = new Attempt(this, loan, pipeline, bufferedResults(this), nowMs);
     attempt.batch.write(never);
-    attempt.writeCommit(this.facts[0].mayWrite);
+    attempt.writeCommit(loan.backend.commitsWait && this.facts.some(mayWrite));
     return attempt;
   }
 
@@ -218,6 +223,7 @@ export class Call implements Rider, Job, Timing {
 }
 
 const never = (): boolean => false;
+const mayWrite = (facts: StatementFacts): boolean => facts.mayWrite;
 const isQuick = (facts: StatementFacts): boolean => facts.quick;
 const disturbsSession = (facts: StatementFacts): boolean => facts.disturbsSession;
 const changesSchema = (facts: StatementFacts): boolean => facts.changesSchema;

@@ -5,20 +5,23 @@ import { Pipeline } from "../postgres/pipeline.ts";
 import { BEGIN, COMMIT } from "../postgres/reset.ts";
 import { statementTimedOut } from "./limit-faults.ts";
 import { ESCALATE_AFTER_MS, type Loan, resetState } from "./loan.ts";
-import type { StatementFacts } from "./statement-facts.ts";
+
+import type { Pace } from "./statement-facts.ts";
 
 /** What the riders' usual times may add up to. */
-const BUDGET_MS = 20;
+const BUDGET_MS = 25;
+/** Work that adds up to less than this is not worth waking another backend for. */
+const TRIFLING_MS = 1.5;
 const STALL_MS = 100;
 const MIN_CANCEL_INTERVAL_MS = 50;
 const MAX_CANCEL_INTERVAL_MS = 250;
 
 const SILENT = fault("CONNECTION_LOST", "the database did not answer a request to cancel", "unknown");
 
-/** A borrower whose one statement may share a write with others. */
+/** A borrower whose transaction may share a write with others. */
 export interface Rider extends Borrower<Backend> {
-  /** The statement, if it is a quick read that can be written to this backend without a round trip first. */
-  quickRead(backend: Backend, nowMs: number): StatementFacts | undefined;
+  /** How long it takes, if it is quick, will not wait at its commit, and needs no round trip first. */
+  pace(backend: Backend, nowMs: number): Pace | undefined;
   /** Writes its transaction, from BEGIN to COMMIT. */
   board(loan: Loan, pipeline: Pipeline, nowMs: number): Ride;
   /** Answers now, whatever becomes of the statement. */
@@ -34,7 +37,7 @@ export interface Ride {
 }
 
 /**
- * When every backend is busy, the quick reads at the head of the queue share one write and one Sync,
+ * When a pool has more requests than backends, the quick ones at the head of the queue share one write and one Sync,
  * each in its own transaction with a full reset after it. Returns false when `first` has to go alone.
  *
  * Sharing the Sync is what makes this safe. If one fails, Postgres skips all that follow, which
@@ -43,15 +46,17 @@ export interface Ride {
  */
 export function runWithRiders(loan: Loan, first: Rider, startMs: number): boolean {
   let expectedMs = 0;
+  let leastMs = 0;
   const fits = (borrower: Borrower<Backend>): boolean => {
-    const facts = (borrower as Partial<Rider>).quickRead?.(loan.backend, startMs);
-    expectedMs += facts?.typicalMs ?? 0;
-    return facts !== undefined;
+    const pace = (borrower as Partial<Rider>).pace?.(loan.backend, startMs);
+    expectedMs += pace?.typicalMs ?? 0;
+    leastMs += pace?.fastestMs ?? 0;
+    return pace !== undefined;
   };
-  if (!fits(first)) return false;
+  if (loan.pool.generic.load === 1 || !fits(first)) return false;
   const riders = [first];
   while (riders.length < loan.pool.config.pipeline && expectedMs < BUDGET_MS) {
-    const rider = loan.pool.takeWaiter(fits);
+    const rider = loan.pool.crowd.takeWaiter(fits, leastMs < TRIFLING_MS);
     if (!rider) break;
     riders.push(rider as Rider);
   }
@@ -87,7 +92,9 @@ async function runConvoy(loan: Loan, riders: readonly Rider[], startMs: number):
     stalled = true;
     breakUp(loan, riders, rides, startMs);
   });
+  loan.pool.crowd.riders += riders.length - 1;
   await pipeline.sync();
+  loan.pool.crowd.riders -= riders.length - 1;
 
   const endMs = performance.now();
   for (const ride of rides) ride.conclude(endMs, (endMs - startMs) / rides.length, stalled);

@@ -69,7 +69,7 @@ async function runInTransaction(loan: Loan, call: Call, startMs: number): Promis
  * COMMIT normally travels with the statements. It waits for the result when that has to be stored
  * or delivered first, or might be too large to deliver, so that the work can still be rolled back.
  */
-function mustSeeResultFirst(call: Call): boolean {
+export function mustSeeResultFirst(call: Call): boolean {
   if (call.claim || call.outlet) return true;
   const safeBytes = call.tenant.config.limits.maxResponseBytes * SAFE_PART_OF_LIMIT;
   let expectedBytes = 0;

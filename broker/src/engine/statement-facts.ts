@@ -6,6 +6,9 @@ const MAX_REMEMBERED_CHARS = 2_000_000;
 /** Longer statements are rarely repeated, and are neither remembered nor kept prepared. */
 export const MAX_CACHED_SQL_CHARS = 16_000;
 const QUICK_MS = 5;
+const QUICK_WHEN_BUSY_MS = 50;
+/** Lets one lucky run be forgotten over some thousands of later ones. */
+const FASTEST_DRIFT = 1.0005;
 const SMALL_RESULT_BYTES = 32 * 1024;
 const RUNS_BEFORE_TRUST = 3;
 const RUNS_AFTER_STALL = 1000;
@@ -27,8 +30,15 @@ export const FROZEN_TIME = /'\s*(?:now|today|tomorrow|yesterday)\b/i;
 /** Saves a first try inside a transaction. Postgres's own refusal catches whatever this misses. */
 const NEEDS_NO_TRANSACTION = /^(?:vacuum|(?:create|drop) (?:unique )?index concurrently|discard all)\b/;
 
+/** How long the requests that a statement was part of have taken lately. */
+export interface Pace {
+  readonly typicalMs: number;
+  /** Closest to the work itself, without the waits of a busy machine. */
+  readonly fastestMs: number;
+}
+
 /** What a statement's text says, and what its earlier runs showed. The reset relies on none of it. */
-export class StatementFacts {
+export class StatementFacts implements Pace {
   /** Why the statement cannot be run as a query, if so. */
   readonly refusal: string | undefined;
   readonly isSelect: boolean;
@@ -42,6 +52,7 @@ export class StatementFacts {
   /** Undefined until it has completed once. */
   largestResultBytes: number | undefined;
   typicalMs = Number.POSITIVE_INFINITY;
+  fastestMs = Number.POSITIVE_INFINITY;
   #runsUntilTrusted = RUNS_BEFORE_TRUST;
   #readsUntilTrusted = RUNS_BEFORE_TRUST;
 
@@ -61,7 +72,8 @@ export class StatementFacts {
   get quick(): boolean {
     return (
       this.#runsUntilTrusted <= 0 &&
-      this.typicalMs < QUICK_MS &&
+      this.fastestMs < QUICK_MS &&
+      this.typicalMs < QUICK_WHEN_BUSY_MS &&
       (this.largestResultBytes as number) < SMALL_RESULT_BYTES
     );
   }
@@ -70,6 +82,7 @@ export class StatementFacts {
   ran(elapsedMs: number, resultBytes: number): void {
     this.typicalMs =
       elapsedMs < this.typicalMs ? elapsedMs : this.typicalMs + (elapsedMs - this.typicalMs) / 8;
+    this.fastestMs = Math.min(elapsedMs, this.fastestMs * FASTEST_DRIFT);
     this.largestResultBytes = Math.max(this.largestResultBytes ?? 0, resultBytes);
     if (this.#runsUntilTrusted > 0) this.#runsUntilTrusted--;
   }
@@ -90,7 +103,7 @@ export class StatementFacts {
   /** A commit that waits for a disk or a standby would hold up a shared write, and must not be cancelled. */
   sawWrite(wrote: boolean | undefined): void {
     if (wrote === false) this.#readsUntilTrusted = Math.max(0, this.#readsUntilTrusted - 1);
-    if (!wrote || !this.isSelect) return;
+    if (!wrote) return;
     this.#readsUntilTrusted = RUNS_BEFORE_TRUST;
     this.stalled();
   }

@@ -48,6 +48,7 @@ export class Pool<R> {
   readonly #giveBack: GiveBack<R> = (entry, destroyReason) => this.#takeBack(entry, destroyReason);
   #state: "open" | "draining" | "closed" = "open";
   #paused = false;
+  #gathering = false;
   /** A call from inside a callback only sets `#unsettled`, and the running loop does its work: no recursion. */
   #settling = false;
   #unsettled = false;
@@ -102,9 +103,20 @@ export class Pool<R> {
     return waiter;
   }
 
-  /** Hands over the next waiter, with no callback, if it is an ordinary one that no idle resource could serve. */
-  takeWaiter(accept: (borrower: Borrower<R>) => boolean): Borrower<R> | undefined {
-    if (this.#paused || this.#stock.parked > 0) return undefined;
+  /** Leases and waiters together. */
+  get load(): number {
+    return this.#stock.leased + this.#queue.size;
+  }
+
+  /** While this is on, nobody is lent anything, so that those who arrive together can be served together. */
+  setGathering(gathering: boolean): void {
+    this.#gathering = gathering;
+    if (!gathering) this.#settleNow();
+  }
+
+  /** Hands over the next waiter, with no callback, if it is an ordinary one. */
+  takeWaiter(accept: (borrower: Borrower<R>) => boolean, evenIfIdle = false): Borrower<R> | undefined {
+    if (this.#paused || (this.#stock.parked > 0 && !evenIfIdle)) return undefined;
     const waiter = this.#queue.peek();
     if (waiter === undefined) return undefined;
     const { borrower } = waiter;
@@ -223,7 +235,8 @@ export class Pool<R> {
         if (this.#answerOne()) continue;
         this.#unsettled = false;
         if (this.#state === "draining" && this.#queue.size === 0) this.#shutDown();
-        this.#supply.provide(this.#now);
+        // Waiters beside idle resources would be taken for a need to validate or open.
+        if (!this.#gathering) this.#supply.provide(this.#now);
       }
     } finally {
       this.#settling = false;
@@ -242,7 +255,7 @@ export class Pool<R> {
       return true;
     }
     this.#supply.trim();
-    const waiter = this.#paused ? undefined : this.#queue.peek();
+    const waiter = this.#paused || this.#gathering ? undefined : this.#queue.peek();
     if (waiter === undefined) return false;
     const entry = this.#stock.lend(waiter.borrower, this.#now);
     if (entry === undefined) return false;

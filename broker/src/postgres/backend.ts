@@ -57,6 +57,8 @@ export class Backend implements MessageHandler {
   readOnly: boolean;
   /** The value of `readOnly` on a clean session when the backend was opened. */
   openedReadOnly = false;
+  /** False when synchronous_commit was off as the backend opened. */
+  commitsWait = true;
 
   readonly #socket: Socket;
   readonly #cancelKey: Buffer;

@@ -6,7 +6,7 @@ import { ByteWriter } from "./byte-writer.ts";
 import { dial, type Encryption, encryptionAttempts } from "./dial.ts";
 import { logIn } from "./log-in.ts";
 import { Opening } from "./message-types.ts";
-import { Pipeline, queryRows, syncWithin } from "./pipeline.ts";
+import { Pipeline, queryRows, syncWithin, TextRows } from "./pipeline.ts";
 import { ResetPlan } from "./reset.ts";
 import { QueryError } from "./server-messages.ts";
 import { type Address, addressName, type Target } from "./target.ts";
@@ -80,10 +80,13 @@ export class Connector {
     try {
       await this.#requireWanted(backend);
       const pipeline = new Pipeline(backend);
+      const commits = new TextRows();
       pipeline.script(this.#reset.prepare);
+      pipeline.runSql("show synchronous_commit", [], commits);
       await syncWithin(pipeline, this.#options.timeoutMs);
       pipeline.throwIfFailed();
       backend.openedReadOnly = backend.readOnly;
+      backend.commitsWait = commits.rows[0][0] !== "off";
       return backend;
     } catch (error) {
       const closed = backend.close();

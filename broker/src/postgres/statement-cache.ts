@@ -34,6 +34,10 @@ export class StatementCache {
   #named = 0;
   #uses = 0;
 
+  get size(): number {
+    return this.#entries.size;
+  }
+
   /** Leaves out a statement that is too old, or was parsed before the schema last changed. */
   find(key: string, nowMs: number, schemaChangedAtMs: number): Prepared | undefined {
     const entry = this.#entries.get(key);

@@ -12,7 +12,7 @@ import { Commit, failureOf, unreplicated, writeSettings } from "../boundaries.ts
 import { type Ride, type Rider, runWithRiders } from "../convoy.ts";
 import { committedAnyway, responseTooLarge } from "../limit-faults.ts";
 import type { Loan } from "../loan.ts";
-import type { StatementFacts } from "../statement-facts.ts";
+import type { Pace, StatementFacts } from "../statement-facts.ts";
 import { ClientStatement, sameColumns, sameTypes } from "./client-statements.ts";
 import type { SessionContext } from "./session-context.ts";
 
@@ -97,7 +97,7 @@ export class SharedRead implements Rider, Ride {
     this.#owner.refused(refusal);
   }
 
-  quickRead(backend: Backend, nowMs: number): StatementFacts | undefined {
+  pace(backend: Backend, nowMs: number): Pace | undefined {
     if (!this.facts.quick) return undefined;
     if (this.#parses) return this.facts;
     const { tenant, state } = this.#owner;
