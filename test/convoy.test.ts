@@ -22,6 +22,9 @@ const broker = await startBroker({
     death: tenant(1),
     writer: tenant(1),
     silence: tenant(1),
+    bound: tenant(2),
+    durable: tenant(1),
+    hurried: { ...tenant(1), settings: { synchronous_commit: "off" } },
   },
 });
 after(() => Promise.all([broker.close(), relay.close(), postgres.close()]));
@@ -170,4 +173,49 @@ test("on a silent network a request ends at its own timeout, and its neighbour g
   assert.deepEqual([error.code, error.outcome], ["CONNECTION_LOST", "unknown"]);
   relay.heal();
   assert.equal((await patient).error, undefined);
+});
+
+for (const [what, stalling] of [
+  ["blocked by a lock", "select pg_advisory_xact_lock_shared(4)"],
+  ["suddenly slow", "select pg_sleep(60)"],
+]) {
+  test(`a statement that is ${what} holds a quick one for under 250 ms`, async (t) => {
+    const [occupied, lock] = [await closedGate(postgres, 3), await closedGate(postgres, 4)];
+    t.after(() => Promise.all([occupied.open(), lock.open()]));
+    // The bound is the broker's own, so a try that the machine held up is repeated, with a new statement.
+    const heldMs = [];
+    while (heldMs.length < 10 && !heldMs.some((ms) => ms < 250)) {
+      const sql = `${RUN} -- ${what} ${heldMs.length}`;
+      const { together, train, send, raw } = await saturated("bound", { sql, params: ["select"] });
+      const [occupier] = send([{ sql: occupied.sql }]);
+      await train();
+      const startMs = performance.now();
+      const [stalled, quick] = await together([stalling, "select"].map((each) => ({ sql, params: [each] })));
+      raw.send({ op: "cancel", id: occupier.id });
+      assert.equal((await quick).error, undefined);
+      heldMs.push(performance.now() - startMs);
+      raw.send({ op: "cancel", id: stalled.id });
+      await Promise.all([stalled, occupier]);
+    }
+    assert.ok(Math.min(...heldMs) < 250, `held for ${heldMs} ms`);
+  });
+}
+
+test("writes share only where commits do not wait, and each still stands or falls alone", async () => {
+  const insert = (n) => ({ sql: "insert into log values (10 / $1)", params: [n] });
+  const block = (...divisors) => ({ op: "transaction", queries: divisors.map(insert) });
+  const durable = await saturated("durable", run("select"));
+  await durable.train();
+  for (let i = 0; i < 10; i++) await durable.send([insert(1)])[0];
+  await assert.rejects(durable.together([insert(1), insert(1)]), /did not share/);
+
+  const { together, train } = await saturated("hurried", insert(1));
+  await train();
+  await logged();
+  const answers = await Promise.all(await together([block(10, 5), block(1, 0), insert(2)]));
+  assert.deepEqual(
+    answers.map(({ error }) => error?.index),
+    [undefined, 1, undefined],
+  );
+  assert.deepEqual(await logged(), [1, 2, 5]);
 });
