@@ -255,6 +255,20 @@ test("takeWaiter leaves a waiter that is declined, paused or about to get an idl
   assert.ok(second.lease);
 });
 
+test("while gathering nobody is served, and afterwards one lease may take the rest beside idle resources", async () => {
+  const { pool, ask, hold, clock } = fakePool({ max: 4 });
+  releaseAll(await hold(2));
+  const taken = [];
+  pool.setGathering(true);
+  const first = ask({ onGranted: () => taken.push(...[1, 2].map(() => pool.takeWaiter(() => true, true))) });
+  const rest = [ask(), ask()];
+  await clock.advance(1);
+  assert.equal(first.lease, undefined);
+  pool.setGathering(false);
+  assert.deepEqual(taken, rest);
+  assert.deepEqual(pool.counts(), { max: 4, inUse: 1, idle: 1, opening: 0, closing: 0, waiting: 0 });
+});
+
 test("canLendNow needs an unclaimed idle resource, room in the share and a running pool", async () => {
   const { pool, ask, hold, clock } = fakePool({ transactionShare: 0.25, validateAfterMs: 100 });
   assert.equal(pool.canLendNow(PLAIN), false);
