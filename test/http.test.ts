@@ -5,7 +5,7 @@ import { connect } from "node:net";
 import { after, describe, test } from "node:test";
 import { startBroker } from "./support/broker.ts";
 import { startPostgres } from "./support/postgres.ts";
-import { api, assertFailure, untilRunning, untilStopped } from "./support/queries.ts";
+import { api, assertFailure, untilRunning, untilStopped, untilWaitingOn } from "./support/queries.ts";
 import { rawSocket } from "./support/raw-socket.ts";
 import { makeCertificates } from "./support/tls.ts";
 
@@ -69,6 +69,22 @@ test("keep-alive outlasts a load balancer's ten minutes", async () => {
     const { headers } = await each.post("/v1/query", { sql: "select 1" });
     assert.ok(Number(/timeout=(\d+)/.exec(headers.get("keep-alive"))[1]) > 600);
   }
+});
+
+test("an offer to upgrade to HTTP/2, as Java's HttpClient makes, gets an ordinary answer", async () => {
+  const headers = { connection: "Upgrade, HTTP2-Settings", upgrade: "h2c", "http2-settings": "" };
+  const reply = await db.post("/v1/query", { sql: `select 1 as n -- ${"x".repeat(200_000)}` }, { headers });
+  assert.deepEqual([reply.status, reply.body?.rows], [200, [{ n: 1 }]]);
+});
+
+test("hanging up cancels every pipelined request", async () => {
+  const body = JSON.stringify({ sql: "select pg_sleep(60) as pipelined" });
+  const head = `POST /v1/query HTTP/1.1\r\nHost: x\r\nAuthorization: Bearer ${db.token}`;
+  const socket = connect(broker.port, "127.0.0.1");
+  socket.write(`${head}\r\nContent-Length: ${body.length}\r\n\r\n${body}`.repeat(3));
+  await untilWaitingOn(postgres, "PgSleep", 3);
+  socket.destroy();
+  await untilStopped(postgres, "pipelined");
 });
 
 test("any content type is read as JSON, with or without a byte-order mark", async () => {
@@ -158,6 +174,7 @@ describe("a request is refused, with the cause, for", () => {
     "a bad bookmark": [...query({ bookmark: "0/1" }), /bookmark/],
     "an object as a setting": [...query({ settings: { a: {} } }), /string, number or boolean/],
     "another encoding": [...query({ settings: { Client_Encoding: "LATIN1" } }), /always UTF8/],
+    "another bytea format": [...query({ settings: { bytea_output: "escape" } }), /always hex/],
     "too many queries": ["/v1/transaction", { queries: Array(1001).fill({ sql: "" }) }, /at most 1000/],
     "SQL as an isolation level": [
       "/v1/transaction",

@@ -16,6 +16,11 @@ const MAX_TIMEOUT_MS = 2 ** 31 - 1;
 const ISOLATIONS = ["read uncommitted", "read committed", "repeatable read", "serializable"];
 const FORMATS = ["json", "text"];
 const PRIORITIES = ["normal", "low"];
+/** Any other value would make clients misread results without noticing. */
+const FIXED_SETTINGS = new Map([
+  ["client_encoding", "UTF8"],
+  ["bytea_output", "hex"],
+]);
 const ENVELOPE = ["op", "id"];
 const STATEMENT = ["sql", "params"];
 const OPTIONS = [
@@ -180,7 +185,8 @@ function readSettings(value: unknown): Record<string, string> | undefined {
         `the setting ${JSON.stringify(name.slice(0, 63))} must be a string, number or boolean`,
       );
     }
-    if (name.toLowerCase() === "client_encoding") throw badRequest("client_encoding is always UTF8");
+    const fixed = FIXED_SETTINGS.get(name.toLowerCase());
+    if (fixed) throw badRequest(`${name.toLowerCase()} is always ${fixed}`);
     return [name, scalarText(setting as string | number | boolean)];
   });
   return texts.length > 0 ? Object.fromEntries(texts) : undefined;

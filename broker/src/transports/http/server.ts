@@ -11,6 +11,8 @@ import { Heartbeat } from "../websocket/heartbeat.ts";
 import type { CancelKeys } from "../wire/cancel-keys.ts";
 import { serveWireOverWebSocket } from "../wire/over-websocket.ts";
 import { createApp } from "./app.ts";
+import { WebSocketOnlyIncoming } from "./incoming.ts";
+import { closeWithSocket } from "./pipelined.ts";
 
 const MAX_HTTP2_STREAMS = 1000;
 const HEADERS_TIMEOUT_MS = 30_000;
@@ -44,13 +46,15 @@ export class HttpServer {
     const answered = (): void => void this.#unanswered--;
     const listener: typeof serve = (incoming, outgoing) => {
       this.#unanswered++;
-      outgoing.on("close", answered);
+      outgoing.once("close", answered);
+      if (outgoing instanceof http.ServerResponse && !outgoing.socket)
+        closeWithSocket(outgoing, incoming.socket);
       return serve(incoming, outgoing);
     };
     const settings = { maxConcurrentStreams: MAX_HTTP2_STREAMS };
     this.server = tls
       ? http2.createSecureServer({ cert: tls.cert, key: tls.key, allowHTTP1: true, settings }, listener)
-      : http.createServer(listener);
+      : http.createServer({ IncomingMessage: WebSocketOnlyIncoming }, listener);
     this.server.on("upgrade", (request, socket, head) => this.#upgrade(request, socket, head));
     this.server.on("connection", (socket: Socket) => {
       socket.setNoDelay(true);
