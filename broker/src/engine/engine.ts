@@ -28,6 +28,8 @@ export class Engine implements Controls, Services {
   /** "leaving" still takes new work, while load balancers notice that the broker is no longer ready. */
   phase: "starting" | "serving" | "leaving" | "draining" = "starting";
   readonly #tenants = new Map<string, Tenant>();
+  /** Removed by a reload, and still finishing their work. */
+  readonly #departing = new Set<Tenant>();
   readonly #caps = new Map<string, SharedCap>();
 
   constructor(config: Config, log: Logger, observer: Observer) {
@@ -65,6 +67,10 @@ export class Engine implements Controls, Services {
     this.config = config;
     this.auth.update(config.auth);
     this.#configureTenants();
+    this.transactions.stopThoseOf(
+      (login) => this.#tenants.get(login.tenant.config.name)?.login(login.name) !== login,
+      fault("UNAUTHORIZED", "the tenant or login has been removed"),
+    );
     for (const tenant of this.#tenants.values()) void this.#startTenant(tenant, false);
     await Promise.all(this.clients.map((client) => this.#recheck(client)));
   }
@@ -160,15 +166,12 @@ export class Engine implements Controls, Services {
 
   /** Refuses those who are waiting, and cancels or rolls back whatever holds a backend. */
   stopWork(): void {
-    for (const tenant of this.#tenants.values()) {
-      for (const pool of tenant.pools) void pool.generic.close();
-      for (const job of [...tenant.transactions, ...tenant.loneCalls]) job.stop(SHUTTING_DOWN);
-    }
+    for (const tenant of [...this.#tenants.values(), ...this.#departing]) tenant.stopWork(SHUTTING_DOWN);
   }
 
   async close(): Promise<void> {
     this.stopWork();
-    await Promise.all([...this.#tenants.values()].map((tenant) => tenant.close()));
+    await Promise.all([...this.#tenants.values(), ...this.#departing].map((tenant) => tenant.close()));
   }
 
   #operate(name: string, what: string, action: (tenant: Tenant) => void): boolean {
@@ -191,7 +194,8 @@ export class Engine implements Controls, Services {
       this.#tenants.delete(name);
       for (const client of tenant.clients)
         client.handler.evict(fault("UNAUTHORIZED", "the tenant has been removed"));
-      void tenant.close();
+      this.#departing.add(tenant);
+      void tenant.close().then(() => this.#departing.delete(tenant));
     }
     for (const [name, config] of tenants) {
       if (this.#tenants.has(name)) this.#tenants.get(name)?.configure(config);

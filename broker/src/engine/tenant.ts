@@ -49,6 +49,8 @@ export class Tenant {
   /** Statements prepared up to this time may describe tables that have changed. */
   schemaChangedAtMs = Number.NEGATIVE_INFINITY;
   readonly #logins = new Map<string, Login>();
+  /** Removed by a reload, and still finishing their work. */
+  readonly #departing = new Set<Login>();
   readonly facts = new StatementMemo((sql) => new StatementFacts(sql));
 
   constructor(config: TenantConfig, services: Services) {
@@ -134,7 +136,8 @@ export class Tenant {
         login.configure(next, sessionChanged || changed((from) => from.logins.get(name)));
       } else {
         this.#logins.delete(name);
-        void login.close();
+        this.#departing.add(login);
+        void login.close().then(() => this.#departing.delete(login));
       }
     }
     for (const [name, login] of config.logins) {
@@ -157,8 +160,18 @@ export class Tenant {
     };
   }
 
+  /** Refuses those who are waiting, and cancels or rolls back whatever holds a backend. */
+  stopWork(reason: Fault): void {
+    for (const login of this.#loginsAtWork) for (const pool of login.pools) void pool.generic.close();
+    for (const job of [...this.transactions, ...this.loneCalls]) job.stop(reason);
+  }
+
   async close(): Promise<void> {
     this.idempotency.stopSweeping();
-    await Promise.all([this.replicas?.close(), ...[...this.#logins.values()].map((login) => login.close())]);
+    await Promise.all([this.replicas?.close(), ...this.#loginsAtWork.map((login) => login.close())]);
+  }
+
+  get #loginsAtWork(): Login[] {
+    return [...this.#logins.values(), ...this.#departing];
   }
 }

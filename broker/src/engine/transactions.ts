@@ -85,6 +85,11 @@ export class Transactions {
   stop(id: string, reason: Fault): void {
     this.#open.get(id)?.stop(reason);
   }
+
+  /** Includes those that are still waiting for a backend. */
+  stopThoseOf(affected: (login: Login) => boolean, reason: Fault): void {
+    for (const transaction of this.#open.values()) if (affected(transaction.login)) transaction.stop(reason);
+  }
 }
 
 function jobFor(
