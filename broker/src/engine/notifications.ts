@@ -1,8 +1,8 @@
-import { type Fault, fault, messageOf } from "../errors.ts";
+import { Fault, fault, messageOf } from "../errors.ts";
 import type { Backend } from "../postgres/backend.ts";
 import type { Connector } from "../postgres/connector.ts";
 import { Pipeline, syncWithin } from "../postgres/pipeline.ts";
-import type { Notification } from "../postgres/server-messages.ts";
+import type { Notification, ServerError } from "../postgres/server-messages.ts";
 import { quoteName } from "../postgres/sql-lexer.ts";
 import { Sidecar } from "./sidecar.ts";
 import type { Tenant } from "./tenant.ts";
@@ -11,8 +11,10 @@ import type { Tenant } from "./tenant.ts";
 const PROBE_MS = 2000;
 const MAX_CHANNELS = 10_000;
 const MAX_CHANNEL_BYTES = 63;
+/** The database's encoding lacks a character of the channel's name. */
+const UNTRANSLATABLE = "22P05";
 
-export interface Subscriber {
+interface Subscriber {
   /** Notifications from now on will be delivered. `gap` says that some before now may have been missed. */
   listening(gap: boolean): void;
   notified(notification: Notification): void;
@@ -76,6 +78,7 @@ export class Notifications {
   async close(): Promise<void> {
     const sidecar = this.#sidecar;
     this.#sidecar = undefined;
+    this.#changed.clear();
     await sidecar?.close();
   }
 
@@ -94,6 +97,8 @@ export class Notifications {
       use: (backend) => this.#serve(backend, sidecar),
       down: (cause) => {
         this.#lastFailure = cause;
+        // The next connection starts from all channels, and a long outage must not let this grow.
+        this.#changed.clear();
         for (const subscriptions of this.#channels.values()) {
           for (const subscription of subscriptions)
             if (subscription.state === "live") subscription.state = "interrupted";
@@ -107,6 +112,8 @@ export class Notifications {
     const listening = new Set<string>();
     this.#changed = new Set(this.#channels.keys());
     backend.onNotification = (notification) => {
+      // With an UNLISTEN on its way, this one would confirm a subscriber who then misses the next.
+      if (!listening.has(notification.channel)) return;
       for (const subscription of this.#channels.get(notification.channel) ?? []) {
         // The notification proves that the channel is live, even if it overtook the answer to LISTEN.
         confirm(subscription);
@@ -114,25 +121,45 @@ export class Notifications {
       }
     };
     while (!backend.lostCause) {
-      const changed = this.#changed;
-      this.#changed = new Set();
-      const pipeline = new Pipeline(backend);
-      for (const channel of changed) {
-        const wanted = this.#channels.has(channel);
-        if (wanted !== listening.has(channel))
-          pipeline.runSql(`${wanted ? "listen" : "unlisten"} ${quoteName(channel)}`);
-        if (wanted) listening.add(channel);
-        else listening.delete(channel);
-      }
-      await syncWithin(pipeline, this.#tenant.config.pool.validateTimeoutMs);
-      pipeline.throwIfFailed();
-      if (backend.readOnly && !backend.openedReadOnly) throw new Error("the server has become read-only");
-      for (const channel of changed)
-        if (listening.has(channel)) this.#channels.get(channel)?.forEach(confirm);
+      await this.#sendChanges(backend, listening);
       if (this.#changed.size === 0) await sidecar.rest(PROBE_MS);
     }
     throw backend.lostCause;
   }
+
+  /** `listening` follows what has been sent, ahead of the answer. */
+  async #sendChanges(backend: Backend, listening: Set<string>): Promise<void> {
+    const changed = [...this.#changed];
+    this.#changed.clear();
+    const toggled = changed.filter((channel) => this.#channels.has(channel) !== listening.has(channel));
+    const pipeline = new Pipeline(backend);
+    for (const channel of toggled) {
+      pipeline.runSql(`${listening.has(channel) ? "unlisten" : "listen"} ${quoteName(channel)}`);
+      toggle(listening, channel);
+    }
+    await syncWithin(pipeline, this.#tenant.config.pool.validateTimeoutMs);
+    if (pipeline.error?.code === UNTRANSLATABLE && pipeline.completed < toggled.length) {
+      // The statements were one transaction, so the others have to be sent again.
+      for (const channel of toggled) toggle(listening, channel);
+      for (const channel of changed) this.#changed.add(channel);
+      this.#refuse(toggled[pipeline.completed], pipeline.error);
+      return;
+    }
+    pipeline.throwIfFailed();
+    if (backend.readOnly && !backend.openedReadOnly) throw new Error("the server has become read-only");
+    for (const channel of changed) if (listening.has(channel)) this.#channels.get(channel)?.forEach(confirm);
+  }
+
+  #refuse(channel: string, error: ServerError): void {
+    for (const subscription of this.#channels.get(channel) ?? []) {
+      this.#remove(channel, subscription);
+      subscription.subscriber.failed(new Fault({ ...error, outcome: "not_run" }));
+    }
+  }
+}
+
+function toggle(set: Set<string>, member: string): void {
+  if (!set.delete(member)) set.add(member);
 }
 
 function confirm(subscription: Subscription): void {

@@ -5,7 +5,7 @@ import type { Connector } from "../postgres/connector.ts";
 const FIRST_RETRY_MS = 50;
 const LAST_RETRY_MS = 1000;
 
-export interface SidecarUser {
+interface SidecarUser {
   /** Has the backend until it throws or returns. A new connection follows either way. */
   use(backend: Backend): Promise<void>;
   /** A connection ended, or could not be made. */
@@ -16,6 +16,8 @@ export interface SidecarUser {
 export class Sidecar {
   readonly #stop = new AbortController();
   readonly #stopped: Promise<void>;
+  /** Ends the attempt to connect that is under way, which uses the settings of when it began. */
+  #connecting = new AbortController();
   #backend: Backend | undefined;
   #wake: (() => void) | undefined;
 
@@ -39,13 +41,18 @@ export class Sidecar {
   }
 
   reconnect(): void {
-    this.#backend?.abandon(new Error("the connection settings have changed"));
+    this.#hangUp(new Error("the connection settings have changed"));
   }
 
   close(): Promise<void> {
     this.#stop.abort(new Error("closed"));
-    this.#backend?.abandon(this.#stop.signal.reason);
+    this.#hangUp(this.#stop.signal.reason);
     return this.#stopped;
+  }
+
+  #hangUp(cause: Error): void {
+    this.#connecting.abort(cause);
+    this.#backend?.abandon(cause);
   }
 
   async #run(connector: () => Connector, user: SidecarUser): Promise<void> {
@@ -55,10 +62,11 @@ export class Sidecar {
     await undefined;
     while (!signal.aborted) {
       const startedAtMs = performance.now();
+      this.#connecting = new AbortController();
       try {
-        this.#backend = await connector().open(signal);
+        this.#backend = await connector().open(this.#connecting.signal);
         this.#backend.onLost = () => this.wake();
-        signal.throwIfAborted();
+        this.#connecting.signal.throwIfAborted();
         await user.use(this.#backend);
       } catch (error) {
         if (!signal.aborted) user.down(error);
