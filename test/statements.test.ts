@@ -54,6 +54,77 @@ test("the cache of prepared statements is bounded, also when statements fail", a
   );
 });
 
+test("large settings and statements do not pile up in the cache", async () => {
+  const kept = () =>
+    db.value("select count(*)::int from pg_prepared_statements where statement ~ '^select . as big'");
+  const settings = { application_name: "x".repeat(3_000_000) };
+  const statements = [1, 2, 3, 4].map((n) => `select ${n} as big`);
+  assert.equal((await db.block(statements, { settings })).status, 200);
+  assert.equal(await kept(), 0);
+
+  const wire = await postgres.connect({ port: broker.wirePort, password: db.token });
+  for (const text of statements) await wire.query({ name: text, text: text + " ".repeat(3_000_000) });
+  assert.equal(await kept(), 2);
+  assert.deepEqual((await wire.query({ name: statements[0] })).rows, [{ big: 1 }]);
+  await wire.end();
+});
+
+test("a date in a statement is read in its own caller's time zone, even one that a function set", async () => {
+  await postgres.query(
+    "create function move_to(zone text) returns text return set_config('timezone', zone, true)",
+  );
+  const sql = "select extract(epoch from '1970-01-02'::timestamptz)::int as at";
+  const expected = [
+    ["Asia/Tokyo", 54_000],
+    ["UTC", 86_400],
+  ];
+  const wire = await postgres.connect({ port: broker.wirePort, password: db.token });
+  for (const [zone, at] of expected) {
+    await wire.query("begin");
+    await wire.query("select move_to($1)", [zone]);
+    const { rows } = await wire.query({ name: "midnight", text: sql });
+    await wire.query("commit");
+    const { body } = await db.block([{ sql: "select move_to($1)", params: [zone] }, sql]);
+    assert.deepEqual({ wire: rows, block: body.results[1].rows }, { wire: [{ at }], block: [{ at }] });
+  }
+  await wire.end();
+});
+
+test("the type of many parameters beside an array is looked up once", async () => {
+  await postgres.query("create type mood as enum ('calm')");
+  const sent = [];
+  relay.onClientData = (chunk) => void sent.push(chunk.toString("latin1"));
+  const sql = "select cardinality($1::int[] || array[$2::mood = $3::mood, $4::mood = $5::mood]::int[])";
+  assert.equal(await api(broker, "watched").value(sql, [[7], "calm", "calm", "calm", "calm"]), 3);
+  relay.onClientData = undefined;
+  assert.equal(sent.join("").match(/with recursive/g).length, 1);
+});
+
+test("an array element with millions of escapes arrives whole", async () => {
+  const [text] = await db.value(`select array[repeat('a"', 3000000)]`);
+  assert.ok(text === 'a"'.repeat(3_000_000));
+});
+
+test("a result that SQL has switched out of UTF-8 is an error, not a garbled answer", async () => {
+  const sql = "select set_config('client_encoding', 'LATIN1', false), chr(233)";
+  const error = assertFailure(await db.query(sql), "400 BAD_REQUEST unknown", /client_encoding/);
+  assert.equal(error.committed, true);
+  for (const reply of [
+    await db.post("/v1/begin", { queries: [{ sql }] }),
+    await db.post("/v1/stream", { sql }),
+  ]) {
+    assert.match(reply.text, /client_encoding.*"rolled_back"/);
+    assert.doesNotMatch(reply.text, /LATIN1/);
+  }
+  assert.equal(await db.value("select chr(233)"), "é");
+});
+
+test("a number in the place of a key is not valid JSON", async () => {
+  for (const text of ['{"sql": "select", 1.0: 1}', '{"sql": "select $1::text", "params": [{1.0 : 1}]}']) {
+    assertFailure(await db.post("/v1/query", text), "400 BAD_REQUEST not_run", /not valid JSON/);
+  }
+});
+
 describe("the caller gets the right answer after", () => {
   test("a column is added, renamed or retyped", async () => {
     await postgres.query("create table shapes (a int); insert into shapes values (1)");
@@ -119,6 +190,7 @@ test("what cannot run as a query gets a clear error, and leaves the backend usab
     "abort",
     "rollback",
     "prepare transaction 'x'",
+    "prepare transaction U&'x'",
   ];
   for (const sql of control)
     assertFailure(await db.query(sql), "400 BAD_REQUEST not_run", /begins and ends each transaction/);
@@ -217,6 +289,11 @@ describe("a result over max_response", () => {
       );
     }
     assert.equal(await small.value("select 1"), 1);
+  });
+
+  test("in a stream blames the row, and does not advise streaming", async () => {
+    const { text } = await api(broker, "small").post("/v1/stream", { sql: "select repeat('x', 3000000)" });
+    assert.match(text, /RESPONSE_TOO_LARGE.*a row is larger than limits.max_response/);
   });
 
   test("rolls back a write that has no history of small results", async () => {

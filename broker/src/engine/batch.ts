@@ -88,9 +88,14 @@ export class Batch {
     return true;
   }
 
+  #cacheFor(i: number): CachePolicy | undefined {
+    const facts = this.#facts[i];
+    return facts.cacheable && !(i > 0 && facts.holdsDate) ? this.#cache : undefined;
+  }
+
   #findCached(i: number): Prepared | undefined {
-    const cache = this.#cache;
-    if (!cache || !this.#facts[i].cacheable) return undefined;
+    const cache = this.#cacheFor(i);
+    if (!cache) return undefined;
     const { sql, params } = this.#queries[i];
     const found = this.#pipeline.backend.statements.find(
       cache.keyPrefix + sql,
@@ -103,8 +108,8 @@ export class Batch {
   }
 
   #prepareForCache(i: number, sql: string): Prepared | undefined {
-    const cache = this.#cache;
-    if (!cache || !this.#facts[i].cacheable) return undefined;
+    const cache = this.#cacheFor(i);
+    if (!cache) return undefined;
     const { statements } = this.#pipeline.backend;
     const capacity = this.#pool.config.preparedStatements;
     this.#pool.observer.statementCache(false);
@@ -139,15 +144,14 @@ export class Batch {
       if (pipeline.failed || stopped()) return;
 
       const types = described.parameterTypes ?? [];
-      const lookups = types.map((type) => (type < FIRST_CUSTOM_TYPE ? undefined : new TextRows()));
-      for (const [at, rows] of lookups.entries()) {
-        if (rows) pipeline.runSql(JSON_UNDER_DOMAINS, [String(types[at])], rows);
-      }
+      const customTypes = types.filter((type) => type >= FIRST_CUSTOM_TYPE);
+      const lookups = new Map(customTypes.map((type) => [type, new TextRows()]));
+      for (const [type, rows] of lookups) pipeline.runSql(JSON_UNDER_DOMAINS, [String(type)], rows);
       this.#positions[i] = pipeline.written;
       await pipeline.flush();
       if (pipeline.failed || stopped()) return;
 
-      described.arrayTargets = types.map((type, at) => Number(lookups[at]?.rows[0]?.[0] ?? type));
+      described.arrayTargets = types.map((type) => Number(lookups.get(type)?.rows[0]?.[0] ?? type));
       this.#run(i, kept, renderParameters(params, described.arrayTargets));
     }
   }

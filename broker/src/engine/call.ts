@@ -1,3 +1,4 @@
+import { isUtf8 } from "node:buffer";
 import type { Outcome } from "broker-client/protocol";
 import { Fault } from "../errors.ts";
 import type { Lease, Refusal, Ticket } from "../pool/types.ts";
@@ -7,6 +8,7 @@ import { Attempt } from "./attempt.ts";
 import type { BackendPool } from "./backend-pool.ts";
 import type { CachePolicy } from "./batch.ts";
 import { type Ride, type Rider, runWithRiders } from "./convoy.ts";
+import { committedAnyway, notUtf8 } from "./limit-faults.ts";
 import { Loan } from "./loan.ts";
 import type { Login } from "./login.ts";
 import { isArrayParameter } from "./parameters.ts";
@@ -18,6 +20,8 @@ import type { Done, Job, Outlet, Timing, Work } from "./work.ts";
 /** Enough to get past a whole pool of backends that died together. */
 const MAX_ATTEMPTS = 25;
 const MAX_REPEATS_AFTER_LOSS = 2;
+/** Settings are copied into the cache key of every statement of a block. */
+const MAX_KEY_PREFIX_CHARS = 4000;
 
 /** The statements that make a call exactly-once, inside its transaction. */
 export interface Claim {
@@ -169,9 +173,10 @@ export class Call implements Rider, Job, Timing {
   }
 
   cachePolicy(nowMs: number): CachePolicy | undefined {
-    if (this.outlet) return undefined;
+    const keyPrefix = parseSettingsKey(this.work.settings);
+    if (this.outlet || keyPrefix.length > MAX_KEY_PREFIX_CHARS) return undefined;
     const staleUpToMs = this.#distrustsCache ? nowMs : this.tenant.schemaChangedAtMs;
-    return { keyPrefix: parseSettingsKey(this.work.settings), nowMs, staleUpToMs };
+    return { keyPrefix, nowMs, staleUpToMs };
   }
 
   /** Returns false when the cache was already ruled out, so that repeating would not help. */
@@ -203,7 +208,8 @@ export class Call implements Rider, Job, Timing {
 
   committed(body: Buffer, needsBookmark: boolean, bookmark: string | undefined): void {
     if (this.facts.some(changesSchema)) this.tenant.schemaChanged();
-    if (needsBookmark) void this.login.bookmarked(body, bookmark).then((answer) => this.finish(answer));
+    if (!isUtf8(body)) this.finish(committedAnyway(notUtf8()));
+    else if (needsBookmark) void this.login.bookmarked(body, bookmark).then((answer) => this.finish(answer));
     else this.finish(body);
   }
 

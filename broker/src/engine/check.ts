@@ -3,7 +3,7 @@ import { messageOf } from "../errors.ts";
 import { PRIMARY } from "./backend-pool.ts";
 import { connectorFor, serversOf } from "./connectors.ts";
 
-export interface CheckResult {
+interface CheckResult {
   readonly login: string;
   readonly target: string;
   readonly serverVersion?: string;

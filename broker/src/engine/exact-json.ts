@@ -7,6 +7,7 @@ const MAX_DEPTH = 1000;
 const MARK = `${randomUUID()}:`;
 const MARKED = new RegExp(`"${MARK}([^"]+)"`, "g");
 const NUMBER = /-?(?:0|[1-9]\d*)(?:\.\d+)?(?:[eE][+-]?\d+)?/y;
+const COLON = /[ \t\n\r]*:/y;
 
 const QUOTE = 0x22;
 const BACKSLASH = 0x5c;
@@ -60,7 +61,7 @@ function markInexactNumbers(text: string): string {
       if (code === 0x2d || end - at > 15 || next === "." || next === "e" || next === "E") {
         NUMBER.lastIndex = at;
         const digits = NUMBER.exec(text)?.[0];
-        if (digits && String(Number(digits)) !== digits) {
+        if (digits && String(Number(digits)) !== digits && !isKey(text, at + digits.length)) {
           marked += `${text.slice(copied, at)}"${MARK}${digits}"`;
           copied = at + digits.length;
         }
@@ -70,6 +71,12 @@ function markInexactNumbers(text: string): string {
     }
   }
   return copied === 0 ? text : marked + text.slice(copied);
+}
+
+/** Marked, a number would pass as a key, and an error that quotes the key would give the mark away. */
+function isKey(text: string, end: number): boolean {
+  COLON.lastIndex = end;
+  return COLON.test(text);
 }
 
 function isDigit(code: number): boolean {

@@ -36,6 +36,15 @@ export function responseTooLarge({ maxResponseBytes }: LimitsConfig): Fault {
   return fault("RESPONSE_TOO_LARGE", message);
 }
 
+export function rowTooLarge({ maxResponseBytes }: LimitsConfig): Fault {
+  return fault("RESPONSE_TOO_LARGE", `a row is larger than limits.max_response (${maxResponseBytes} bytes)`);
+}
+
+/** Only the bytes show this: the reset restores the setting before the server would report it. */
+export function notUtf8(): Fault {
+  return fault("BAD_REQUEST", "the result is not UTF-8; a statement must not change client_encoding");
+}
+
 export function committedAnyway(reason: Fault): Fault {
   return reason.with({
     message: `the work has committed, but ${reason.message}`,

@@ -1,4 +1,4 @@
-import type { ByteWriter } from "../postgres/byte-writer.ts";
+import { ByteWriter } from "../postgres/byte-writer.ts";
 import { int32At } from "../postgres/message-reader.ts";
 import type { Column } from "../postgres/server-messages.ts";
 import type { ResultFormat } from "./work.ts";
@@ -27,14 +27,23 @@ const ARRAY_ELEMENTS = new Map<number, Kind>([
 
 const QUOTE = 0x22;
 const BACKSLASH = 0x5c;
+const ARRAY_OPEN = 0x7b;
+const ARRAY_CLOSE = 0x7d;
+/** The punctuation of Postgres's arrays, and JSON's for it. */
+const PUNCTUATION = new Map([
+  [ARRAY_OPEN, 0x5b],
+  [ARRAY_CLOSE, 0x5d],
+  [0x2c, 0x2c],
+]);
+const NULL_ELEMENT = Buffer.from("NULL").readInt32BE();
 const NULL = Buffer.from("null");
 const COMMA = Buffer.from(",");
-const ARRAY_ITEM = /"((?:[^"\\]+|\\.)*)"|[^{},]+|[{}]/gs;
 const CONTROL_ESCAPES = Array.from({ length: 0x20 }, (_, code) =>
   Buffer.from(JSON.stringify(String.fromCharCode(code)).slice(1, -1)),
 );
 
 const encoders = new WeakMap<readonly Column[], RowEncoder>();
+const unquoted = new ByteWriter(16 * 1024);
 
 /** Turns DataRow bytes into JSON bytes, without making a string or object of any value. */
 export class RowEncoder {
@@ -85,7 +94,7 @@ export class RowEncoder {
       const elementKind = this.#elementKinds[i];
       if (length < 0) out.bytes(NULL);
       else if (elementKind === undefined) writeScalar(out, this.#kinds[i], row, from, at);
-      else out.text(arrayJson(row.toString("utf8", from, at), elementKind));
+      else writeArray(out, elementKind, row, from, at);
     }
     out.byte(this.#close);
   }
@@ -134,15 +143,41 @@ function writeString(out: ByteWriter, row: Buffer, start: number, end: number): 
   out.offset = offset;
 }
 
-/** An array that does not start at index 1 stays text, because JSON would lose its bounds. */
-function arrayJson(literal: string, kind: Kind): string {
-  if (!literal.startsWith("{")) return JSON.stringify(literal);
-  return literal.replace(ARRAY_ITEM, (item: string, quoted: string | undefined) => {
-    if (item === "{") return "[";
-    if (item === "}") return "]";
-    if (item === "NULL") return "null";
-    const text = quoted === undefined ? item : quoted.replace(/\\(.)/gs, "$1");
-    if (kind === Kind.Boolean) return String(text === "t");
-    return kind === Kind.Json || (kind === Kind.Number && /\d$/.test(text)) ? text : JSON.stringify(text);
-  });
+function writeArray(out: ByteWriter, kind: Kind, row: Buffer, start: number, end: number): void {
+  // An array that does not start at index 1 stays text, because JSON would lose its bounds.
+  if (row[start] !== ARRAY_OPEN) {
+    writeString(out, row, start, end);
+    return;
+  }
+  for (let at = start; at < end; ) {
+    const punctuation = PUNCTUATION.get(row[at]);
+    if (punctuation !== undefined) {
+      out.byte(punctuation);
+      at++;
+    } else if (row[at] === QUOTE) {
+      at = writeQuotedElement(out, kind, row, at, end);
+    } else {
+      at = writeBareElement(out, kind, row, at, end);
+    }
+  }
+}
+
+/** Returns the position after the element, as the next one does. */
+function writeQuotedElement(out: ByteWriter, kind: Kind, row: Buffer, start: number, limit: number): number {
+  let at = start + 1;
+  for (; at < limit && row[at] !== QUOTE; at++) {
+    if (row[at] === BACKSLASH) at++;
+    unquoted.byte(row[at]);
+  }
+  const element = unquoted.take();
+  writeScalar(out, kind, element, 0, element.length);
+  return at + 1;
+}
+
+function writeBareElement(out: ByteWriter, kind: Kind, row: Buffer, start: number, limit: number): number {
+  let end = start;
+  while (end < limit && row[end] !== COMMA[0] && row[end] !== ARRAY_CLOSE) end++;
+  if (end - start === 4 && int32At(row, start) === NULL_ELEMENT) out.bytes(NULL);
+  else writeScalar(out, kind, row, start, end);
+  return end;
 }

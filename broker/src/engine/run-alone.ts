@@ -5,8 +5,10 @@ import { failureOf, serverError, stoppedFailure, unreplicated, writeSettings } f
 import type { Call } from "./call.ts";
 import {
   committedAnyway,
+  notUtf8,
   readerStalled,
   responseTooLarge,
+  rowTooLarge,
   statementTimedOut,
   transactionTooLong,
 } from "./limit-faults.ts";
@@ -109,7 +111,12 @@ function watchStatements(loan: Loan, pipeline: Pipeline, call: Call, startMs: nu
 function streamWithBackpressure(loan: Loan, pipeline: Pipeline, call: Call, outlet: Outlet): StreamedResults {
   const { limits } = call.tenant.config;
   const { backend } = loan;
-  const results = new StreamedResults(call.work.format, outlet, () => call.stop(responseTooLarge(limits)));
+  const results = new StreamedResults(
+    call.work.format,
+    outlet,
+    () => call.stop(rowTooLarge(limits)),
+    () => call.stop(notUtf8()),
+  );
   const timedOut = (): void => call.stop(statementTimedOut(limits));
   const read = (): void => {
     backend.resume();

@@ -1,10 +1,10 @@
 import { LRUCache } from "lru-cache";
-import { isSymbol, leadingTokens, tokenize, wordOf } from "../postgres/sql-lexer.ts";
+import { isSymbol, leadingTokens, type Token, tokenize, wordOf } from "../postgres/sql-lexer.ts";
 
 const MAX_REMEMBERED = 2000;
 const MAX_REMEMBERED_CHARS = 2_000_000;
 /** Longer statements are rarely repeated, and are neither remembered nor kept prepared. */
-export const MAX_CACHED_SQL_CHARS = 16_000;
+const MAX_CACHED_SQL_CHARS = 16_000;
 const QUICK_MS = 5;
 const QUICK_WHEN_BUSY_MS = 50;
 /** Lets one lucky run be forgotten over some thousands of later ones. */
@@ -27,6 +27,7 @@ export const SCHEMA_COMMANDS = new Set(["alter", "drop", "do"]);
 const TRANSACTION_COMMANDS = new Set(["begin", "start", "commit", "end", "abort", "rollback"]);
 /** Postgres turns these literals into constants when it parses a statement. */
 export const FROZEN_TIME = /'\s*(?:now|today|tomorrow|yesterday)\b/i;
+const DATE_LIKE = /\d[-/.: ]\d|\d{4}/;
 /** Saves a first try inside a transaction. Postgres's own refusal catches whatever this misses. */
 const NEEDS_NO_TRANSACTION = /^(?:vacuum|(?:create|drop) (?:unique )?index concurrently|discard all)\b/;
 
@@ -43,6 +44,7 @@ export class StatementFacts implements Pace {
   readonly refusal: string | undefined;
   readonly isSelect: boolean;
   readonly cacheable: boolean;
+  readonly holdsDate: boolean;
   /** Statements after it in the same request may parse differently, or find their prepared forms gone. */
   readonly disturbsSession: boolean;
   readonly changesSchema: boolean;
@@ -60,9 +62,10 @@ export class StatementFacts implements Pace {
     const lead = leadingTokens(sql, 4);
     const words = lead.map(wordOf);
     const isData = DATA_COMMANDS.has(words[0]);
-    this.refusal = refusalOf(sql, words, lead[2]?.kind === "string");
+    this.refusal = refusalOf(sql, words, lead[2]);
     this.isSelect = words[0] === "select";
     this.cacheable = isData && sql.length <= MAX_CACHED_SQL_CHARS && !FROZEN_TIME.test(sql);
+    this.holdsDate = this.cacheable && holdsDate(sql);
     this.disturbsSession = !isData || /set_config/i.test(sql);
     this.changesSchema = SCHEMA_COMMANDS.has(words[0]);
     this.touchesPrepared = !isData && /\b(?:prepare|deallocate)\b/i.test(sql);
@@ -134,10 +137,22 @@ export class StatementMemo<T extends object> {
   }
 }
 
-function refusalOf(sql: string, words: readonly string[], thirdIsString: boolean): string | undefined {
+/**
+ * Whether a literal may be a date or time. Postgres reads those as it parses, in the time zone and date
+ * style of that moment, which any earlier statement of the transaction may have changed through a function.
+ */
+export function holdsDate(sql: string): boolean {
+  if (!DATE_LIKE.test(sql)) return false;
+  if (sql.length > MAX_CACHED_SQL_CHARS) return true;
+  for (const { kind, text } of tokenize(sql)) if (kind === "string" && DATE_LIKE.test(text)) return true;
+  return false;
+}
+
+function refusalOf(sql: string, words: readonly string[], third: Token | undefined): string | undefined {
   const [first, second] = words;
   const toSavepoint = first === "rollback" && words.includes("to");
-  const twoPhase = first === "prepare" && second === "transaction" && thirdIsString;
+  const namesStatement = wordOf(third) === "as" || isSymbol(third, "(");
+  const twoPhase = first === "prepare" && second === "transaction" && !namesStatement;
   if ((TRANSACTION_COMMANDS.has(first) && !toSavepoint) || twoPhase) {
     const name = twoPhase ? "PREPARE TRANSACTION" : first.toUpperCase();
     return `${name} cannot be sent as a query, because the broker begins and ends each transaction; use sql.transaction() or /v1/transaction`;

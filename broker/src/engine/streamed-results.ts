@@ -1,3 +1,4 @@
+import { isUtf8 } from "node:buffer";
 import { ByteWriter } from "../postgres/byte-writer.ts";
 import type { Column } from "../postgres/server-messages.ts";
 import { commandMembers, type Results } from "./results.ts";
@@ -17,13 +18,15 @@ export class StreamedResults implements Results {
   readonly #format: ResultFormat;
   readonly #outlet: Outlet;
   readonly #onOverflow: () => void;
+  readonly #onGarbled: () => void;
   #encoder: RowEncoder | undefined;
   #tag: string | undefined;
 
-  constructor(format: ResultFormat, outlet: Outlet, onOverflow: () => void) {
+  constructor(format: ResultFormat, outlet: Outlet, onOverflow: () => void, onGarbled: () => void) {
     this.#format = format;
     this.#outlet = outlet;
     this.#onOverflow = onOverflow;
+    this.#onGarbled = onGarbled;
   }
 
   begin(columns: readonly Column[]): void {
@@ -54,6 +57,10 @@ export class StreamedResults implements Results {
     }
     if (!hasRows) return true;
     const message = this.#out.text("]}").take();
+    if (!isUtf8(message)) {
+      this.#onGarbled();
+      return true;
+    }
     // Spliced json may hold line breaks as white space, and over HTTP a line break ends a message.
     if (this.#format.values === "json") {
       for (let at = message.indexOf(NEWLINE); at !== -1; at = message.indexOf(NEWLINE, at))

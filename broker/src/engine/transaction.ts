@@ -1,3 +1,4 @@
+import { isUtf8 } from "node:buffer";
 import { randomBytes } from "node:crypto";
 import { Fault, fault } from "../errors.ts";
 import type { Borrower, Lease, Refusal, Ticket } from "../pool/types.ts";
@@ -8,7 +9,13 @@ import { withoutLiterals } from "../postgres/sql-lexer.ts";
 import type { BackendPool } from "./backend-pool.ts";
 import { Batch } from "./batch.ts";
 import { Commit, failureOf, stoppedFailure, unreplicated, writeBegin, writeSettings } from "./boundaries.ts";
-import { responseTooLarge, statementTimedOut, transactionIdle, transactionTooLong } from "./limit-faults.ts";
+import {
+  notUtf8,
+  responseTooLarge,
+  statementTimedOut,
+  transactionIdle,
+  transactionTooLong,
+} from "./limit-faults.ts";
 import { Loan, type ResetState, resetState } from "./loan.ts";
 import type { Login } from "./login.ts";
 import { BufferedResults } from "./results.ts";
@@ -231,11 +238,13 @@ export class Transaction implements Borrower<Backend>, OpenTransaction {
     await pipeline.sync();
     loan.pool.ran(queries[0]?.sql ?? "", performance.now() - startMs, this.#work.requestId);
 
+    const readable = isUtf8(results.body());
+    if (!readable) this.#stopped ??= notUtf8();
     let failure = this.#stopped && stoppedFailure(pipeline, this.#stopped, "rolled_back");
     if (pipeline.failed) failure ??= failureOf(pipeline, "rolled_back");
     if (pipeline.error?.code === "26000") loan.needsDiscard = true;
     if (pipeline.error) failure = failure?.with({ index: batch.failedIndex(firstPosition) });
-    return { body: results.body(), failure };
+    return { body: readable ? results.body() : NO_RESULTS, failure };
   }
 
   async #commit(loan: Loan, body: Buffer): Promise<Ending> {

@@ -20,7 +20,7 @@ const BASE_SETTINGS = {
   client_connection_check_interval: "1000",
 };
 
-export interface ConnectorOptions {
+interface ConnectorOptions {
   readonly target: Target;
   readonly password: (() => Promise<string>) | undefined;
   readonly settings: Readonly<Record<string, string>>;

@@ -9,7 +9,7 @@ import type { Address } from "./target.ts";
 
 const MAX_STARTUP_MESSAGE_BYTES = 64 * 1024;
 
-export interface Credentials {
+interface Credentials {
   readonly url: string;
   /** Replaces the URL's password. */
   readonly password: string | undefined;

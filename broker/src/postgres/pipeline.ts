@@ -37,7 +37,7 @@ export class TextRows implements RowSink {
 }
 
 /** Receives the answers to a wire client's own messages, each with its header. */
-export interface VerbatimSink {
+interface VerbatimSink {
   verbatim(buffer: Buffer, start: number, end: number): void;
   rowSkipped(): void;
 }

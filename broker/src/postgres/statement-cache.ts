@@ -6,6 +6,8 @@ import type { Column } from "./server-messages.ts";
  * makes them wrong. Parsing again this often bounds how long that can go unnoticed.
  */
 const MAX_AGE_MS = 10_000;
+/** A key holds its statement's text, so this limits what both the broker and the server keep. */
+const MAX_KEY_CHARS = 8_000_000;
 
 export class Prepared {
   readonly name: string;
@@ -31,6 +33,7 @@ export class StatementCache {
   #toClose: string[] = [];
   /** Written but not confirmed: after an error the server skips messages, and these must be sent again. */
   #closing: string[] = [];
+  #keyChars = 0;
   #named = 0;
   #uses = 0;
 
@@ -51,7 +54,9 @@ export class StatementCache {
   add(key: string, nowMs: number, capacity: number): Prepared {
     const replaced = this.#entries.get(key);
     if (replaced) this.drop(replaced);
-    while (this.#entries.size >= Math.max(capacity, 1)) this.drop(this.#leastRecentlyUsed());
+    this.#keyChars += key.length;
+    while (this.size > 0 && (this.size >= capacity || this.#keyChars > MAX_KEY_CHARS))
+      this.drop(this.#leastRecentlyUsed());
     const entry = new Prepared(`_b${(++this.#named).toString(36)}`, key, nowMs);
     entry.lastUse = ++this.#uses;
     this.#entries.set(key, entry);
@@ -61,6 +66,7 @@ export class StatementCache {
   drop(entry: Prepared): void {
     if (this.#entries.get(entry.key) !== entry) return;
     this.#entries.delete(entry.key);
+    this.#keyChars -= entry.key.length;
     this.#toClose.push(entry.name);
   }
 
@@ -86,6 +92,7 @@ export class StatementCache {
   /** The server has dropped them all. */
   forgetAll(): void {
     this.#entries.clear();
+    this.#keyChars = 0;
     this.#toClose = [];
     this.#closing = [];
   }

@@ -40,6 +40,8 @@ export class Forwarder {
   #unnamed: ClientStatement | undefined;
   /** Set once the client may have settings or temp tables of its own, so that no other client gets what it parses. */
   #privatePrefix: string | undefined;
+  /** The same for statements that hold a date, which are private as soon as anything has run. */
+  #datePrefix: string | undefined;
   /** What was just parsed in order to check it against what the client was told. */
   #checked: Prepared | undefined;
 
@@ -168,6 +170,10 @@ export class Forwarder {
   }
 
   #keyOf(statement: ClientStatement): string {
+    if (statement.effects.holdsDate && this.lastSql !== "" && !this.#privatePrefix) {
+      this.#datePrefix ??= String(++privatePrefixes);
+      return statement.key(this.#datePrefix);
+    }
     return statement.key(this.#privatePrefix ?? this.#session.state.parseKey);
   }
 

@@ -1,5 +1,5 @@
 import { isSymbol, type Token, tokenize, wordOf } from "../../postgres/sql-lexer.ts";
-import { DATA_COMMANDS, FROZEN_TIME, SCHEMA_COMMANDS } from "../statement-facts.ts";
+import { DATA_COMMANDS, FROZEN_TIME, holdsDate, SCHEMA_COMMANDS } from "../statement-facts.ts";
 
 const STATEFUL_COMMANDS = new Set([
   "call",
@@ -37,6 +37,7 @@ export class SessionEffects {
   changesSettings = false;
   copies = false;
   frozenTime: boolean;
+  readonly holdsDate: boolean;
   /** Sets something whose name is not in the text, and which therefore cannot be read back. */
   hidesSetting = false;
   /** Custom settings, which Postgres does not list. */
@@ -47,6 +48,7 @@ export class SessionEffects {
 
   constructor(sql: string) {
     this.frozenTime = FROZEN_TIME.test(sql);
+    this.holdsDate = holdsDate(sql);
     if (STARTS_AS_DATA.test(sql) && !WORTH_LEXING.test(sql)) return;
     let statement: Token[] = [];
     for (const token of this.#tokens(sql)) {

@@ -34,7 +34,7 @@ interface Inspection {
 }
 
 /** A session's settings, ready to be applied to a backend. */
-export interface AppliedSettings {
+interface AppliedSettings {
   readonly sql: string;
   readonly values: readonly string[];
 }

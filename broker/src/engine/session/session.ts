@@ -40,7 +40,7 @@ const NO_BLOCKS = new Fault({
   outcome: "rolled_back",
 });
 
-export interface SessionOptions {
+interface SessionOptions {
   readonly id: string;
   readonly transport: string;
   readonly login: Login;
