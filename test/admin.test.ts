@@ -2,8 +2,8 @@ import assert from "node:assert/strict";
 import { after, before, test } from "node:test";
 import { admin, adminCli, begin, commit, tenantStatus } from "./support/admin.ts";
 import { runCli, startBroker } from "./support/broker.ts";
-import { untilRunning } from "./support/clients.ts";
 import { startPostgres } from "./support/postgres.ts";
+import { untilRunning } from "./support/queries.ts";
 import { freePort } from "./support/scratch.ts";
 import { until } from "./support/wait.ts";
 

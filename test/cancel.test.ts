@@ -1,5 +1,6 @@
 import assert from "node:assert/strict";
 import { after, afterEach, test } from "node:test";
+import { untilPool } from "./support/admin.ts";
 import { startBroker } from "./support/broker.ts";
 import { startPostgres } from "./support/postgres.ts";
 import { api, assertFailure, closedGate, untilRunning, untilStopped } from "./support/queries.ts";
@@ -110,11 +111,7 @@ test("a full queue refuses at once with the pool's counts, and a caller who hang
     { sql: "insert into writes values ('queued')" },
     { signal: hangUp.signal },
   );
-  const status = async () =>
-    (
-      await fetch(`${broker.adminUrl}/metrics`, { headers: { authorization: `Bearer ${broker.adminToken}` } })
-    ).text();
-  await until(async () => /waiters\{tenant="one".*\} 1$/m.test(await status()));
+  await untilPool(broker, "one", { waiting: 1 });
 
   const refused = await db.query("select 1");
   const error = assertFailure(refused, "503 QUEUE_FULL not_run");

@@ -1,8 +1,9 @@
 import assert from "node:assert/strict";
 import { after, beforeEach, describe, test } from "node:test";
 import { startBroker } from "./support/broker.ts";
-import { fails, openClient, TRANSPORTS, untilNoTransaction } from "./support/clients.ts";
+import { fails, openClient, TRANSPORTS } from "./support/clients.ts";
 import { startPostgres } from "./support/postgres.ts";
+import { untilNoTransaction } from "./support/queries.ts";
 import { startRelay } from "./support/relay.ts";
 
 const postgres = await startPostgres();

@@ -1,8 +1,9 @@
 import assert from "node:assert/strict";
 import { after, describe, test } from "node:test";
 import { startBroker } from "./support/broker.ts";
-import { fails, openClient, untilNoTransaction, untilRunning } from "./support/clients.ts";
+import { fails, openClient } from "./support/clients.ts";
 import { startPostgres } from "./support/postgres.ts";
+import { untilNoTransaction, untilRunning } from "./support/queries.ts";
 import { startRelay } from "./support/relay.ts";
 import { until } from "./support/wait.ts";
 

@@ -1,8 +1,9 @@
 import assert from "node:assert/strict";
 import { after, afterEach, beforeEach, describe, test } from "node:test";
 import { startBroker } from "./support/broker.ts";
-import { fails, openClient, TRANSPORTS, untilNoTransaction, untilRunning } from "./support/clients.ts";
+import { fails, openClient, TRANSPORTS } from "./support/clients.ts";
 import { startPostgres } from "./support/postgres.ts";
+import { untilNoTransaction, untilRunning, untilStopped } from "./support/queries.ts";
 
 const postgres = await startPostgres();
 const broker = await startBroker({
@@ -110,7 +111,7 @@ for (const transport of TRANSPORTS) {
         throw boom;
       });
       await assert.rejects(work, boom);
-      await untilRunning(postgres, "left_behind", 0);
+      await untilStopped(postgres, "left_behind");
       assert.deepEqual(await stored(), []);
     });
 
@@ -238,10 +239,19 @@ for (const transport of TRANSPORTS) {
           await sleeping;
         });
         await fails(work, { code: "ABORTED", outcome: "rolled_back" });
-        await untilRunning(postgres, "doomed", 0);
+        await untilStopped(postgres, "doomed");
         assert.deepEqual(await stored(), []);
       });
     }
+
+    test("a callback that returns queries it never ran is refused, not committed", async (t) => {
+      const work = open(t).sql.transaction(async (tx) => {
+        await add(tx, 1);
+        return [add(tx, 2), add(tx, 3)];
+      });
+      await fails(work, { code: "BAD_REQUEST", message: /Await/ });
+      assert.deepEqual(await stored(), []);
+    });
 
     test("one timeout covers the whole transaction", async (t) => {
       const work = open(t, { timeout: 1000 }).sql.transaction(async (tx) => {
@@ -252,3 +262,19 @@ for (const transport of TRANSPORTS) {
     });
   });
 }
+
+test("an abort over http while the begin's reply is on its way leaves no transaction open", async (t) => {
+  const controller = new AbortController();
+  async function abortAtReply(url, init) {
+    const response = await fetch(url, init);
+    const text = await response.text();
+    controller.abort();
+    init.signal?.throwIfAborted();
+    return new Response(text, response);
+  }
+  const options = { url: broker.url, token: broker.token(), signal: controller.signal, fetch: abortAtReply };
+  const work = openClient(t, "http", options).sql.transaction((tx) => add(tx, 1));
+  await fails(work, { code: "ABORTED", outcome: "rolled_back" });
+  await untilNoTransaction(postgres);
+  assert.deepEqual(await stored(), []);
+});

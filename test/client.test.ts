@@ -3,8 +3,9 @@ import { getEventListeners } from "node:events";
 import { after, beforeEach, describe, test } from "node:test";
 import { sql as fromEnvironment } from "../client/src/index.ts";
 import { startBroker } from "./support/broker.ts";
-import { fails, openClient, TRANSPORTS, untilRunning } from "./support/clients.ts";
+import { fails, openClient, TRANSPORTS } from "./support/clients.ts";
 import { startPostgres } from "./support/postgres.ts";
+import { untilRunning, untilStopped } from "./support/queries.ts";
 
 const postgres = await startPostgres();
 const broker = await startBroker({ tenants: { shop: { url: postgres.url, pool: { max: 4 } } } });
@@ -141,7 +142,7 @@ for (const transport of TRANSPORTS) {
       await sql`select 1`;
       const slow = sql.with({ timeout: 300 })`insert into items select 1 from pg_sleep(20) timed_out`;
       await fails(slow, { code: "TIMEOUT", outcome: "rolled_back" });
-      await untilRunning(postgres, "timed_out", 0);
+      await untilStopped(postgres, "timed_out");
     });
 
     test("an abort stops the work, and is not_run only if nothing was sent", async (t) => {
@@ -155,7 +156,7 @@ for (const transport of TRANSPORTS) {
       await untilRunning(postgres, "as aborted");
       controller.abort("why");
       await failing;
-      await untilRunning(postgres, "as aborted", 0);
+      await untilStopped(postgres, "as aborted");
       await fails(sql`select 1`, { code: "ABORTED", outcome: "not_run" });
       assert.equal(sent.length, 1);
     });
@@ -201,7 +202,7 @@ for (const transport of TRANSPORTS) {
         await untilRunning(postgres, "as endless");
         break;
       }
-      await untilRunning(postgres, "as endless", 0);
+      await untilStopped(postgres, "as endless");
       assert.deepEqual(await Array.fromAsync(sql`select 1 where false`.stream()), []);
     });
 
@@ -220,7 +221,7 @@ for (const transport of TRANSPORTS) {
       await rows.next();
       controller.abort();
       await fails(Array.fromAsync(rows), { code: "ABORTED", outcome: "unknown" });
-      await untilRunning(postgres, "as cut", 0);
+      await untilStopped(postgres, "as cut");
     });
   });
 }

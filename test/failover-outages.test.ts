@@ -1,7 +1,8 @@
 import assert from "node:assert/strict";
 import { after, test } from "node:test";
+import { tenantStatus, untilPool } from "./support/admin.ts";
 import { startBroker } from "./support/broker.ts";
-import { loseCommitReply, owned, tenantStatus, untilPool, urlOf } from "./support/outages.ts";
+import { loseCommitReply, owned, urlOf } from "./support/outages.ts";
 import { startPostgres } from "./support/postgres.ts";
 import { api, assertFailure, closedGate, untilRunning } from "./support/queries.ts";
 import { startRelay } from "./support/relay.ts";

@@ -1,9 +1,10 @@
 import assert from "node:assert/strict";
 import { test } from "node:test";
+import { untilPool } from "./support/admin.ts";
 import { startBroker } from "./support/broker.ts";
-import { owned, setReadOnly, untilPool, urlOf } from "./support/outages.ts";
+import { owned, setReadOnly, urlOf } from "./support/outages.ts";
 import { startPostgres } from "./support/postgres.ts";
-import { api, assertFailure } from "./support/queries.ts";
+import { api, assertFailure, untilWaitingOn } from "./support/queries.ts";
 import { startRelay } from "./support/relay.ts";
 import { until } from "./support/wait.ts";
 
@@ -24,8 +25,6 @@ async function serve(t, tenant) {
 const writeMany = (shop, count) =>
   Promise.all(Array.from({ length: count }, (_, n) => shop.value(WRITE, [n])));
 const countOn = async (postgres) => (await postgres.query("select from notes")).length;
-const waitingForStandby = (postgres) =>
-  postgres.query("select pid from pg_stat_activity where wait_event = 'SyncRep'");
 
 test("requests wait through a restart, and each runs once", async (t) => {
   const postgres = await server(t);
@@ -106,7 +105,7 @@ test("a commit that no synchronous standby has confirmed is never a success", as
   const keyed = () => shop.query(WRITE, [1], { idempotencyKey: "a" });
   for (const send of [() => shop.query(WRITE, [0]), keyed, keyed]) {
     const reply = send();
-    const { pid } = await until(async () => (await waitingForStandby(primary))[0]);
+    const [pid] = await untilWaitingOn(primary, "SyncRep");
     await primary.query("select pg_cancel_backend($1)", [pid]);
     assertFailure(await reply, "502 CONNECTION_LOST unknown", /synchronous standby/);
   }

@@ -1,9 +1,10 @@
 import assert from "node:assert/strict";
 import { after, test } from "node:test";
 import pg from "pg";
+import { tenantStatus, untilPool } from "./support/admin.ts";
 import { startBroker } from "./support/broker.ts";
 import { fails, openClient } from "./support/clients.ts";
-import { owned, tenantStatus, untilPool, urlOf } from "./support/outages.ts";
+import { owned, urlOf } from "./support/outages.ts";
 import { startPostgres } from "./support/postgres.ts";
 import { api, assertFailure, closedGate, running } from "./support/queries.ts";
 import { startRelay } from "./support/relay.ts";

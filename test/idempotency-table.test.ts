@@ -2,7 +2,7 @@ import assert from "node:assert/strict";
 import { after, test } from "node:test";
 import { startBroker } from "./support/broker.ts";
 import { startPostgres } from "./support/postgres.ts";
-import { api, assertFailure } from "./support/queries.ts";
+import { api, assertFailure, untilWaitingOn } from "./support/queries.ts";
 import { until } from "./support/wait.ts";
 
 /**
@@ -147,10 +147,7 @@ test("a dropped table is created again", async () => {
 test("brokers take turns to create the table, and a request keeps its timeout meanwhile", async () => {
   await direct.strict("select pg_advisory_lock(hashtext('broker.idempotency_v1'))");
   const replies = [order("strict", "a"), order("strict", "b", otherBroker)];
-  await until(
-    async () =>
-      (await postgres.query("select from pg_stat_activity where wait_event = 'advisory'")).length === 2,
-  );
+  await untilWaitingOn(postgres, "advisory", 2);
   const impatient = await api(broker, "strict").query(INSERT, [], { idempotencyKey: "c", timeout: 500 });
   assert.equal(impatient.body.error.code, "TIMEOUT");
   await direct.strict("select pg_advisory_unlock_all()");

@@ -4,7 +4,7 @@ import { createClient } from "../client/src/index.ts";
 import { startBroker } from "./support/broker.ts";
 import { loseCommitReply, owned, setReadOnly, urlOf } from "./support/outages.ts";
 import { startPostgres } from "./support/postgres.ts";
-import { api, assertFailure, closedGate, untilRunning } from "./support/queries.ts";
+import { api, assertFailure, closedGate, untilRunning, untilWaitingOn } from "./support/queries.ts";
 import { startRelay } from "./support/relay.ts";
 import { until } from "./support/wait.ts";
 
@@ -95,10 +95,7 @@ test("keys do not make unrelated serializable blocks conflict", async () => {
     shop.block([`insert into ${table} values (1)`], { idempotencyKey: table, isolation: "serializable" }),
   );
   // Both have stored their results, and neither has committed.
-  await until(
-    async () =>
-      (await postgres.query("select from pg_stat_activity where wait_event = 'advisory'")).length === 2,
-  );
+  await untilWaitingOn(postgres, "advisory", 2);
   await gate.open();
   for (const reply of await Promise.all(replies)) assert.equal(reply.status, 200, reply.text);
 });

@@ -1,9 +1,10 @@
 import assert from "node:assert/strict";
 import { after, test } from "node:test";
 import { createClient } from "../client/src/index.ts";
+import { tenantStatus } from "./support/admin.ts";
 import { startBroker } from "./support/broker.ts";
 import { openClient, TRANSPORTS } from "./support/clients.ts";
-import { owned, tenantStatus, urlOf } from "./support/outages.ts";
+import { owned, urlOf } from "./support/outages.ts";
 import { startPostgres } from "./support/postgres.ts";
 import { api, assertFailure, closedGate, untilRunning } from "./support/queries.ts";
 import { startRelay } from "./support/relay.ts";

@@ -5,8 +5,9 @@ import { after, before, test } from "node:test";
 import { createClient } from "../client/src/index.ts";
 import { begin, commit } from "./support/admin.ts";
 import { startBroker } from "./support/broker.ts";
-import { fails, untilNoTransaction, untilRunning } from "./support/clients.ts";
+import { fails } from "./support/clients.ts";
 import { startPostgres } from "./support/postgres.ts";
+import { untilNoTransaction, untilRunning, untilStopped } from "./support/queries.ts";
 import { startRelay } from "./support/relay.ts";
 import { freePort } from "./support/scratch.ts";
 import { steadyLoad } from "./support/steady-load.ts";
@@ -130,7 +131,7 @@ test("hanging up on a forwarded step stops it in Postgres", async (t) => {
   await untilRunning(postgres, "pg_sleep(28)");
   caller.abort();
   await assert.rejects(answer);
-  await untilRunning(postgres, "pg_sleep(28)", 0);
+  await untilStopped(postgres, "pg_sleep(28)");
 });
 
 test("a wire cancel works on the client's own broker, and does nothing on another", async (t) => {

@@ -3,10 +3,10 @@ import { once } from "node:events";
 import { connect } from "node:net";
 import { after, before, test } from "node:test";
 import WebSocket from "ws";
-import { admin, begin, commit } from "./support/admin.ts";
+import { begin, commit, metricsText } from "./support/admin.ts";
 import { startBroker } from "./support/broker.ts";
-import { untilNoTransaction, untilRunning } from "./support/clients.ts";
 import { startPostgres } from "./support/postgres.ts";
+import { untilNoTransaction, untilRunning, untilStopped } from "./support/queries.ts";
 import { until } from "./support/wait.ts";
 
 let postgres: Awaited<ReturnType<typeof startPostgres>>;
@@ -83,10 +83,7 @@ test(
     const refused = await broker.post("/v1/query", { sql: insert });
     assert.equal(refused.status, 503);
     assert.deepEqual([refused.body.error.code, refused.body.error.outcome], ["SHUTTING_DOWN", "not_run"]);
-    assert.match(
-      (await admin(broker, "GET", "/metrics")).text,
-      /broker_open_transactions\{tenant="shop"\} 3/,
-    );
+    assert.match(await metricsText(broker), /broker_open_transactions\{tenant="shop"\} 3/);
 
     assert.equal((await commit(broker, overHttp)).status, 200);
     socket.send({ op: "step", id: 2, transaction, seq: 1, end: "commit" });
@@ -103,7 +100,7 @@ test("running and queued requests get their whole answers", LIMIT, async (t) => 
   await locker.query("select pg_advisory_lock(1)");
   const large = { sql: "select pg_advisory_xact_lock(1), repeat('x', 8000000) as text" };
   const answers = [broker.post("/v1/query", large), broker.post("/v1/query", large)];
-  await until(async () => /broker_pool_waiters.* 1\n/.test((await admin(broker, "GET", "/metrics")).text));
+  await until(async () => /broker_pool_waiters.* 1\n/.test(await metricsText(broker)));
 
   broker.signal("SIGTERM");
   await untilPhase(broker, "draining");
@@ -122,7 +119,7 @@ test("what outlasts the grace period is stopped in Postgres and told its true ou
   const { error } = (await running).body;
   assert.deepEqual([error.code, error.outcome], ["SHUTTING_DOWN", "rolled_back"]);
   assert.deepEqual(await broker.exited, CLEAN_EXIT);
-  await untilRunning(postgres, "pg_sleep(25)", 0);
+  await untilStopped(postgres, "pg_sleep(25)");
   await untilNoTransaction(postgres);
   assert.equal(await count("late"), 0);
 });

@@ -4,7 +4,7 @@ import http from "node:http";
 import { after, test } from "node:test";
 import { startBroker } from "./support/broker.ts";
 import { startPostgres } from "./support/postgres.ts";
-import { api, assertFailure, untilStopped } from "./support/queries.ts";
+import { api, assertFailure, untilStopped, untilWaitingOn } from "./support/queries.ts";
 import { rawSocket } from "./support/raw-socket.ts";
 import { until } from "./support/wait.ts";
 
@@ -26,11 +26,7 @@ const lines = (text) =>
     .trimEnd()
     .split("\n")
     .map((line) => JSON.parse(line));
-const blockedOnWriting = () =>
-  until(
-    async () =>
-      (await postgres.query("select from pg_stat_activity where wait_event = 'ClientWrite'")).length === 1,
-  );
+const blockedOnWriting = () => untilWaitingOn(postgres, "ClientWrite");
 
 async function unread(tenant, sql) {
   const request = http.request(`${broker.url}/v1/stream`, {

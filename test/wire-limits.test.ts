@@ -1,5 +1,6 @@
 import assert from "node:assert/strict";
 import { test } from "node:test";
+import { untilWaitingOn } from "./support/queries.ts";
 import { until } from "./support/wait.ts";
 import * as w from "./support/wire-client.ts";
 import { poolOf, startWireStack } from "./support/wire-stack.ts";
@@ -58,9 +59,7 @@ test("a busy transaction ends at the transaction timeout, with or without BEGIN"
 test("a reader that stops holds up the database, not the broker's memory, and then gets every row", async () => {
   const client = await connect("plain");
   client.send(query(FLOOD)).socket.pause();
-  await until(
-    async () => (await db.query("select from pg_stat_activity where wait_event = 'ClientWrite'"))[0],
-  );
+  await untilWaitingOn(db, "ClientWrite");
   client.socket.resume();
   assert.equal(w.rowsOf(await client.readTo()).length, 3000);
 });

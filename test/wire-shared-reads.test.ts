@@ -1,5 +1,6 @@
 import assert from "node:assert/strict";
 import { after, test } from "node:test";
+import { metricsText } from "./support/admin.ts";
 import { startBroker } from "./support/broker.ts";
 import { startPostgres } from "./support/postgres.ts";
 import { api, closedGate, untilRunning } from "./support/queries.ts";
@@ -61,10 +62,7 @@ async function together(batches, meanwhile = () => {}) {
 }
 
 async function waiting() {
-  const response = await fetch(`${broker.adminUrl}/metrics`, {
-    headers: { authorization: `Bearer ${broker.adminToken}` },
-  });
-  return Number(/waiters\{.*\} (\d+)$/m.exec(await response.text())[1]);
+  return Number(/waiters\{.*\} (\d+)$/m.exec(await metricsText(broker))[1]);
 }
 
 /** Repeats until the statement has been seen to be quick, which on a busy machine takes some tries. */

@@ -1,5 +1,6 @@
 import assert from "node:assert/strict";
 import { test } from "node:test";
+import { metricsText } from "./support/admin.ts";
 import { until } from "./support/wait.ts";
 import { query, SYNC, statement, TERMINATE } from "./support/wire-client.ts";
 import { poolOf, startWireStack } from "./support/wire-stack.ts";
@@ -96,9 +97,7 @@ for (const [reason, create, use, drop] of PINS) {
     const from = broker.logs.length;
     await client.ask(statement(create), SYNC);
     assert.equal((await broker.waitForLog("client pinned", { from })).reason, reason);
-    const headers = { authorization: `Bearer ${broker.adminToken}` };
-    const metrics = await (await fetch(`${broker.adminUrl}/metrics`, { headers })).text();
-    assert.match(metrics, new RegExp(`pin.*reason="${reason}".* 1$`, "m"));
+    assert.match(await metricsText(broker), new RegExp(`pin.*reason="${reason}".* 1$`, "m"));
     const waiting = other.run("select 'served'");
     assert.equal(await client.run(use), "7");
     await client.run(drop);

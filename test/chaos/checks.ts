@@ -1,5 +1,5 @@
 import { setTimeout as sleep } from "node:timers/promises";
-import { tenantStatus } from "../support/outages.ts";
+import { tenantStatus } from "../support/admin.ts";
 import { until } from "../support/wait.ts";
 import { OPENING_BALANCE, TOTAL } from "./bank.ts";
 import { POOL_MAX, POOLED_BACKENDS } from "./world.ts";

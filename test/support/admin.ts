@@ -1,5 +1,6 @@
 import assert from "node:assert/strict";
 import { runCli } from "./broker.ts";
+import { until } from "./wait.ts";
 
 /** A request to a broker's admin port. `token: null` sends none. */
 export async function admin(broker, method, path, { token = broker.adminToken } = {}) {
@@ -10,9 +11,22 @@ export async function admin(broker, method, path, { token = broker.adminToken } 
   return { status: response.status, headers: response.headers, text, body: isJson && JSON.parse(text) };
 }
 
-export async function tenantStatus(broker, name) {
+export async function metricsText(broker) {
+  return (await admin(broker, "GET", "/metrics")).text;
+}
+
+/** What the admin port says about a tenant, by default the first. */
+export async function tenantStatus(broker, tenant = undefined) {
   const { body } = await admin(broker, "GET", "/api/status");
-  return body.tenants.find((tenant) => tenant.name === name);
+  return body.tenants.find(({ name }) => name === (tenant ?? name));
+}
+
+/** Waits until the tenant's first pool has these counts. */
+export function untilPool(broker, tenant, counts) {
+  const matches = (pool) => Object.entries(counts).every(([name, count]) => pool[name] === count);
+  return until(async () => matches((await tenantStatus(broker, tenant)).pools[0]), {
+    what: `the pool to have ${JSON.stringify(counts)}`,
+  });
 }
 
 /** Runs an admin command of the CLI against this broker. */

@@ -2,7 +2,6 @@ import assert from "node:assert/strict";
 import NodeWebSocket from "ws";
 import { BrokerError, createClient } from "../../client/src/index.ts";
 import { connect } from "../../client/src/ws.ts";
-import { until } from "./wait.ts";
 
 export const TRANSPORTS = ["http", "ws"];
 
@@ -43,15 +42,4 @@ export async function fails(work, expected) {
     throw error;
   }, expected);
   return error;
-}
-
-/** Waits until exactly `count` backends are running a statement that contains `marker`. */
-export function untilRunning(postgres, marker, count = 1) {
-  const text = "select from pg_stat_activity where state = 'active' and strpos(query, $1) > 0";
-  return until(async () => (await postgres.query(text, [marker])).length === count, { what: marker });
-}
-
-export function untilNoTransaction(postgres) {
-  const text = "select from pg_stat_activity where state like 'idle in transaction%'";
-  return until(async () => (await postgres.query(text)).length === 0, { timeoutMs: 8000 });
 }

@@ -60,7 +60,7 @@ export class FakeClock {
 }
 
 /** Tests steer it by setting the fields of the first group. An operation of Infinity ms hangs. */
-export class FakeFactory {
+class FakeFactory {
   openMs = 0;
   closeMs = 0;
   validateMs = 0;

@@ -16,21 +16,6 @@ export function urlOf(...servers) {
   return `postgres://postgres:postgres@${hosts.join(",")}/postgres?sslmode=disable`;
 }
 
-/** What the admin port says about a tenant, by default the first. */
-export async function tenantStatus(broker, tenant = undefined) {
-  const headers = { authorization: `Bearer ${broker.adminToken}` };
-  const { tenants } = await (await fetch(`${broker.adminUrl}/api/status`, { headers })).json();
-  return tenants.find(({ name }) => name === (tenant ?? name));
-}
-
-/** Waits until the tenant's first pool has these counts. */
-export function untilPool(broker, tenant, counts) {
-  const matches = (pool) => Object.entries(counts).every(([name, count]) => pool[name] === count);
-  return until(async () => matches((await tenantStatus(broker, tenant)).pools[0]), {
-    what: `the pool to have ${JSON.stringify(counts)}`,
-  });
-}
-
 /**
  * Drops the next answer to a COMMIT on the connection that `marker` was sent on, and calls `end` with that
  * link in its place.

@@ -46,6 +46,20 @@ export function untilStopped(postgres, text) {
   return until(async () => (await running(postgres, text)).length === 0, { what: `${text} to stop` });
 }
 
+/** Waits until exactly `count` backends wait for this event of pg_stat_activity, and gives their pids. */
+export function untilWaitingOn(postgres, event, count = 1) {
+  async function waiters() {
+    const rows = await postgres.query("select pid from pg_stat_activity where wait_event = $1", [event]);
+    return rows.length === count && rows.map(({ pid }) => pid);
+  }
+  return until(waiters, { what: `${count} backends to wait on ${event}` });
+}
+
+export function untilNoTransaction(postgres) {
+  const text = "select from pg_stat_activity where state like 'idle in transaction%'";
+  return until(async () => (await postgres.query(text)).length === 0, { timeoutMs: 8000 });
+}
+
 /** Holds an advisory lock, so that a statement that asks for it blocks until `open` is called. */
 export async function closedGate(postgres, key) {
   const holder = await postgres.connect();

@@ -29,7 +29,7 @@ export const copyFail = (reason) => message("f", text(reason));
 export const password = (secret) => message("p", text(secret));
 export const [COPY_DONE, FLUSH, SYNC, TERMINATE] = [..."cHSX"].map((type) => message(type));
 export const [SSL_REQUEST, GSS_REQUEST] = [80877103, 80877104].map((code) => sized(int32(code)));
-export const cancelRequest = (key) => sized(int32(80877102), key);
+const cancelRequest = (key) => sized(int32(80877102), key);
 export const startup = (parameters = {}, version = 3 << 16) =>
   sized(
     int32(version),

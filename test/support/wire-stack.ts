@@ -1,7 +1,8 @@
 import { after, afterEach } from "node:test";
 import { startBroker } from "./broker.ts";
+import { seededRandom } from "./fake-pool.ts";
 import { startPostgres } from "./postgres.ts";
-import { until } from "./wait.ts";
+import { untilWaitingOn } from "./queries.ts";
 import { dial, WireClient } from "./wire-client.ts";
 
 /** A database and a broker for one test file. Each tenant gets the database's URL. */
@@ -30,11 +31,7 @@ export async function startWireStack({ tenants, ...rest }, postgresOptions = {})
     connect: async (tenant, parameters) => (await open()).logIn(broker.token(tenant), parameters),
     urlOf: (tenant) => `postgres://anyone:${broker.token(tenant)}@127.0.0.1:${broker.wirePort}/anything`,
     /** Waits until this many backends are asleep in pg_sleep. */
-    sleepers: (count) =>
-      until(
-        async () =>
-          (await db.query("select from pg_stat_activity where wait_event = 'PgSleep'")).length === count,
-      ),
+    sleepers: (count) => untilWaitingOn(db, "PgSleep", count),
   };
 }
 
@@ -42,9 +39,6 @@ export const poolOf = (size, more = {}) => ({ min: size, max: size, transaction_
 
 /** Whole numbers below a bound, the same for the same seed. */
 export function seeded(seed) {
-  let state = Math.imul(seed + 1, 0x9e3779b1);
-  return (bound) => {
-    state = (Math.imul(state, 1664525) + 1013904223) >>> 0;
-    return Math.floor((state / 2 ** 32) * bound);
-  };
+  const random = seededRandom(seed + 1);
+  return (bound) => Math.floor(random() * bound);
 }
