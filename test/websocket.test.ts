@@ -145,11 +145,8 @@ test("revocation stops a socket's work with a true outcome, and spares other soc
 
 test("a result in another encoding does not cost the socket", async () => {
   const raw = await rawSocket(broker, broker.token());
-  assert.equal(
-    (await raw.ask({ op: "query", sql: "select set_config('client_encoding', 'LATIN1', false), chr(233)" }))
-      .rowCount,
-    1,
-  );
+  const sql = "select set_config('client_encoding', 'LATIN1', false), chr(233)";
+  assert.match((await raw.ask({ op: "query", sql })).error.message, /UTF-?8/);
   assert.deepEqual((await raw.ask({ op: "query", sql: "select chr(233)" })).rows, [{ chr: "é" }]);
   raw.socket.close();
 });

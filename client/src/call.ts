@@ -2,8 +2,8 @@ import { failure } from "./errors.ts";
 import type { Failure } from "./protocol.ts";
 import type { Options, Token } from "./types.ts";
 
-/** The broker's TIMEOUT knows the outcome, so it gets this long to arrive before we give up. */
-const GRACE_MS = 250;
+/** How long a reply that knows better, such as the broker's TIMEOUT, gets to arrive before we give up. */
+export const GRACE_MS = 250;
 
 /** Timers overflow at 2^31 ms. A timeout this long is no timeout. */
 const LONGEST_TIMEOUT_MS = 2e9;

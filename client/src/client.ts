@@ -23,18 +23,19 @@ export function buildClient(transport: Transport, options: Options): Client {
   const bookmark = (): string | undefined => laterBookmark(transport.bookmark, options.bookmark);
 
   function withOptions(body: Body): Body {
-    return Object.assign(body, {
+    return {
+      ...body,
       format: "text",
-      settings: settings && encodeParam(settings, true),
+      settings: settings && (encodeParam(settings, true) as Body["settings"]),
       priority,
       replica,
       bookmark: replica ? bookmark() : undefined,
       idempotencyKey: idempotencyKey === true ? crypto.randomUUID() : idempotencyKey,
-    });
+    };
   }
 
   function refuseKey(): void {
-    if (idempotencyKey) refuse("An idempotencyKey needs a query or block");
+    if (idempotencyKey) refuse("idempotencyKey needs a query or block");
   }
 
   const runner: Runner = {
@@ -74,7 +75,7 @@ export function buildClient(transport: Transport, options: Options): Client {
     const call = startCall(options);
     try {
       if (typeof work !== "function") {
-        body.queries = work.map((query) => query?.compile?.() ?? refuse("A block is an array of queries"));
+        body.queries = work.map((query) => query?.compile?.() ?? refuse("A block needs queries"));
         if (!work.length) return [];
         const { results } = unwrap(await request(transport, "transaction", body, call));
         return results?.map((result) => decodeRows(result, types));
@@ -100,7 +101,7 @@ export function buildClient(transport: Transport, options: Options): Client {
       buildClient(transport, {
         ...options,
         ...more,
-        settings: more.settings ? { ...settings, ...more.settings } : settings,
+        settings: { ...settings, ...more.settings },
         types: { ...types, ...more.types },
       }),
   }) as Client;

@@ -8,8 +8,8 @@ const ARRAY_TOKEN = /"([^"\\]*(?:\\.[^"\\]*)*)"|[{}]|[^,{}]+/gs;
 /** Goes through ISO 8601, the one form that every runtime reads alike. What a Date cannot hold stays text. */
 function parseTimestamp(text: string): Date | string {
   if (USUAL_TIMESTAMP.test(text)) return new Date(`${text.replace(" ", "T")}:00`);
-  const [, digits = "", day, time, zone = "+00", zoneMinute = ":00", zoneSecond = "", bc] =
-    TIMESTAMP.exec(text) ?? [];
+  const [, digits, day, time, zone = "+00", zoneMinute = ":00", zoneSecond, bc] =
+    TIMESTAMP.exec(text) ?? ([] as string[]);
   const year = bc ? 1 - +digits : +digits;
   const signedYear = (year < 0 ? "-" : "+") + `${Math.abs(year)}`.padStart(6, "0");
   const ms = Date.parse(`${signedYear}${day}T${time}${zone}${zoneMinute}`);
@@ -19,7 +19,7 @@ function parseTimestamp(text: string): Date | string {
 
 function parseBytes(text: string): Uint8Array {
   const bytes = new Uint8Array(text.length / 2 - 1);
-  return bytes.map((_, index) => Number.parseInt(text.slice(index * 2 + 2, index * 2 + 4), 16));
+  return bytes.map((_, index) => +`0x${text.slice(index * 2 + 2, index * 2 + 4)}`);
 }
 
 function parseArray(text: string, parse?: Parser): unknown {

@@ -28,8 +28,8 @@ export function encodeParam(value: unknown, inArray?: boolean): unknown {
   if (Object.is(value, -0)) return "-0";
   if (Number.isFinite(value)) return value;
   if (typeof value === "number" || typeof value === "bigint") return `${value}`;
-  // Array.from visits holes, which map would skip.
-  if (Array.isArray(value)) return Array.from(value, (item) => encodeParam(item, true));
+  // Spreading fills holes, which map alone would skip.
+  if (Array.isArray(value)) return [...value].map((item) => encodeParam(item, true));
 
   // Unlike instanceof, the kind also holds for values from another realm, as in Jest or an edge sandbox.
   const kind = {}.toString.call(value).slice(8, -1);

@@ -26,7 +26,7 @@ export class Fragment {
   #render(params: unknown[]): string {
     let text = this.#strings[0];
     let index = 0;
-    if (this.#values.length >= this.#strings.length) refuse("A query() with parameters cannot be nested");
+    if (this.#values.length >= this.#strings.length) refuse("query() with parameters cannot be nested");
     for (const value of this.#values) {
       text += value instanceof Fragment ? value.#render(params) : `$${params.push(encodeParam(value))}`;
       text += this.#strings[++index];
@@ -36,12 +36,12 @@ export class Fragment {
 }
 
 function join(values: readonly unknown[], before = "", after = ""): Fragment {
-  if (!Array.isArray(values) || !values.length) refuse("A list, row or set cannot be empty");
-  return new Fragment([before, ...Array(values.length - 1).fill(", "), after], values);
+  if (!Array.isArray(values) || !values.length) refuse("A list or row cannot be empty");
+  return new Fragment([before, ...values.slice(1).map(() => ", "), after], values);
 }
 
 export function identifier(...parts: string[]): Fragment {
-  return new Fragment([parts.map((part) => `"${part.replaceAll('"', '""')}"`).join(".")]);
+  return new Fragment([parts.map((part) => `"${part.replace(/"/g, '""')}"`).join(".")]);
 }
 
 export function list(values: readonly unknown[]): Fragment {

@@ -1,4 +1,4 @@
-import { alarm, type Call, interrupted } from "./call.ts";
+import { alarm, type Call, GRACE_MS, interrupted } from "./call.ts";
 import { failure } from "./errors.ts";
 import type { Failure } from "./protocol.ts";
 import type { Body, Op, Reply, Transport } from "./request.ts";
@@ -20,9 +20,9 @@ const TOKEN = /^[!-~]+\s*$/;
 type NetworkError = Error & { code: string; cause?: NetworkError };
 
 function unlessAborted<T>(work: T | Promise<T>, signal?: AbortSignal): Promise<T | undefined> {
-  return new Promise((resolve, reject) => {
-    Promise.resolve(work).then(resolve, reject).then(alarm(resolve, signal));
-  });
+  return new Promise((resolve, reject) =>
+    Promise.resolve(work).then(resolve, reject).then(alarm(resolve, signal)),
+  );
 }
 
 function lost(error: NetworkError, call: Call): Failure {
@@ -32,9 +32,9 @@ function lost(error: NetworkError, call: Call): Failure {
   return failure("NETWORK_ERROR", `No reply from the broker: ${code ?? message}`, outcome, error);
 }
 
-function foreign({ status, headers }: Response): Failure {
-  const reply = failure("BAD_RESPONSE", `Bad reply from the broker: HTTP ${status}`, "unknown");
-  reply.error.retryAfter = Number(headers.get("retry-after")) || undefined;
+function foreign(response: Response): Failure {
+  const reply = failure("BAD_RESPONSE", `Bad reply from the broker: HTTP ${response.status}`, "unknown");
+  reply.error.retryAfter = +(response.headers.get("retry-after") as string) || undefined;
   return reply;
 }
 
@@ -81,13 +81,16 @@ export function httpTransport(getOptions: () => Partial<ClientOptions>): Transpo
     try {
       if (typeof token === "function") token = await unlessAborted(token(renewToken), signal);
     } catch (error) {
-      return failure("UNAUTHORIZED", "The token function failed", "not_run", error);
+      return failure("UNAUTHORIZED", "token() failed", "not_run", error);
     }
     if (signal?.aborted) return interrupted(call);
     if (!/^https?:/.test(url) || !TOKEN.test(token ?? "")) {
       return failure("BAD_REQUEST", "Bad url or token (BROKER_URL, BROKER_TOKEN)", "not_run");
     }
 
+    // Hanging up on a begin whose reply is on its way would lose the handle, and with it the rollback.
+    const late = op === "begin" ? new AbortController() : undefined;
+    const disarm = late && alarm(() => setTimeout(() => late.abort(), GRACE_MS), signal);
     try {
       const response = await post(`${url.replace(/\/$/, "")}/v1/${op}`, {
         method: "POST",
@@ -96,7 +99,7 @@ export function httpTransport(getOptions: () => Partial<ClientOptions>): Transpo
         // Frameworks such as Next.js would otherwise cache the reply.
         cache: "no-store",
         redirect: "manual",
-        signal,
+        signal: late ? late.signal : signal,
       });
       if (op === "stream" && response.ok) return { messages: readLines(response, call) };
       const reply = parse(await response.text());
@@ -105,6 +108,8 @@ export function httpTransport(getOptions: () => Partial<ClientOptions>): Transpo
       return reply.error || (response.ok && isWhole) ? reply : foreign(response);
     } catch (error) {
       return lost(error as NetworkError, call);
+    } finally {
+      disarm?.();
     }
   }
   return { send };

@@ -29,7 +29,7 @@ export class Query<T = Row> extends Fragment implements PromiseLike<Rows<T>> {
   }
 
   catch<B>(onError: (error: unknown) => B | PromiseLike<B>): Promise<Rows<T> | B> {
-    return this.then(null, onError);
+    return this.then().catch(onError);
   }
 
   finally(onSettled: () => void): Promise<Rows<T>> {

@@ -2,7 +2,7 @@ import type { Call } from "./call.ts";
 import { decodeRows } from "./decode.ts";
 import { BrokerError, refuse } from "./errors.ts";
 import type { Result, Statement } from "./protocol.ts";
-import { createTag, type Runner } from "./query.ts";
+import { createTag, Query, type Runner } from "./query.ts";
 import { type Body, request, type Transport } from "./request.ts";
 import type { Transaction, TransactionCallback } from "./types.ts";
 
@@ -44,11 +44,11 @@ export async function runTransaction<T>(
     if (!transaction) return;
     // A call of its own, since the transaction's may be aborted or out of time.
     const cleanup = { ...call, deadline: undefined, signal: AbortSignal.timeout(ROLLBACK_TIMEOUT_MS) };
-    await request(transport, "step", { transaction, seq: ++seq, end: "rollback" }, cleanup);
+    await request(transport, "step", { transaction, end: "rollback" }, cleanup);
   }
 
   async function step(batch: Queued[], end?: "commit"): Promise<void> {
-    const queries = batch.length ? batch.map((queued) => queued.statement) : undefined;
+    const queries = batch.map((queued) => queued.statement);
     const hasBegun = handle;
     const { error, transaction, results } = await (hasBegun
       ? request(transport, "step", { transaction: handle, seq: ++seq, queries, end }, call)
@@ -77,7 +77,7 @@ export async function runTransaction<T>(
     // Statements issued in this tick share a request.
     await undefined;
     while (!ended && queue.some((queued) => queued.resolve)) await step(queue.splice(0, MAX_BATCH));
-    if (ended) for (const queued of queue.splice(0)) queued.reject?.(ended);
+    while (ended && queue.length) queue.shift()?.reject?.(ended);
     draining = undefined;
   }
 
@@ -129,6 +129,8 @@ export async function runTransaction<T>(
     const depth = scopes.push(tx) - 1;
     try {
       const value = await body(tx);
+      // Queries are lazy, so a returned array of them would never run, and yet the commit would succeed.
+      if ((value as unknown[])?.[0] instanceof Query) refuse("Await the queries");
       while (draining) await draining;
       assertInnermost();
       return value;
