@@ -5,12 +5,13 @@ installIfNeeded();
 buildIfNeeded();
 
 // These exist only now.
-const { commandHelp, parseArguments } = await import("../broker/dist/cli/arguments.js");
+const { commandHelp, parseArguments, UsageError } = await import("../broker/dist/cli/arguments.js");
 const { COMMANDS } = await import("../broker/dist/cli/commands.js");
 const { dev } = await import("../broker/dist/cli/dev.js");
 const { choosePorts } = await import("../broker/dist/cli/dev-ports.js");
 const { startWorker } = await import("./worker.mjs");
 
+const INVOCATION = "npm start --";
 const workerPort = { value: "PORT", help: "the example Worker (BROKER_DEV_WORKER_PORT, default 8787)" };
 const command = {
   summary: "Run an embedded Postgres, a broker and the example Worker",
@@ -18,16 +19,16 @@ const command = {
 };
 
 try {
-  if (process.argv.includes("--help")) {
-    console.log(commandHelp("dev", command).replace("broker dev", "npm start --"));
+  if (process.argv.includes("--help") || process.argv.includes("-h")) {
+    console.log(commandHelp(INVOCATION, command));
     process.exit(0);
   }
-  const { options } = parseArguments("dev", command, process.argv.slice(2));
+  const { options } = parseArguments("npm start", command, process.argv.slice(2), INVOCATION);
   const [port] = await choosePorts([{ option: "worker-port", usual: 8787 }], options);
   const schema = join(ROOT, "examples/worker/schema.sql");
   await dev({ options: { schema, ...options } }, (broker) => startWorker(broker, port));
   process.exit(0);
 } catch (error) {
   console.error(error.message);
-  process.exit(1);
+  process.exit(error instanceof UsageError ? 2 : 1);
 }

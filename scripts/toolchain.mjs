@@ -1,7 +1,20 @@
 // Uses nothing outside Node 20, because it runs before anything is installed.
 import { spawnSync } from "node:child_process";
-import { chmodSync, existsSync, readdirSync, readFileSync, rmSync, statSync } from "node:fs";
-import { join } from "node:path";
+import {
+  chmodSync,
+  existsSync,
+  mkdirSync,
+  mkdtempSync,
+  readdirSync,
+  readFileSync,
+  renameSync,
+  rmSync,
+  statSync,
+  utimesSync,
+  writeFileSync,
+} from "node:fs";
+import { tmpdir } from "node:os";
+import { dirname, join } from "node:path";
 import { fileURLToPath } from "node:url";
 
 export const ROOT = fileURLToPath(new URL("..", import.meta.url));
@@ -63,29 +76,44 @@ export function build() {
     );
     process.exit(1);
   }
+  const staging = mkdtempSync(join(tmpdir(), "broker-build-"));
+  process.once("exit", () => rmSync(staging, { recursive: true, force: true }));
   for (const name of PACKAGES) {
-    run(process.execPath, [TSC, "-p", name]);
-    removeOrphans(name);
+    run(process.execPath, [TSC, "-p", name, "--outDir", join(staging, name)]);
+    publish(join(staging, name), join(ROOT, name, "dist"));
   }
   chmodSync(BUILT_COMMAND, 0o755);
+  // Its time stands for that of the whole build.
+  utimesSync(BUILT_COMMAND, new Date(), new Date());
 }
 
 export function buildIfNeeded() {
   const builtAt = statSync(BUILT_COMMAND, { throwIfNoEntry: false })?.mtimeMs ?? 0;
-  const changed = (name) => filesIn(name, "src").some((file) => statSync(file).mtimeMs > builtAt);
+  const changed = (name) => {
+    const source = join(ROOT, name, "src");
+    return filesIn(source).some((file) => statSync(join(source, file)).mtimeMs > builtAt);
+  };
   if (PACKAGES.some((name) => !existsSync(join(ROOT, name, "dist")) || changed(name))) build();
 }
 
-/** The output of a source file that has been renamed would otherwise be shipped. */
-function removeOrphans(name) {
-  const [source, output] = [join(ROOT, name, "src"), join(ROOT, name, "dist")];
-  for (const file of filesIn(name, "dist")) {
-    const origin = source + file.slice(output.length).replace(/\.(js|d\.ts)$/, ".ts");
-    if (origin.endsWith(".ts") && !existsSync(origin)) rmSync(file);
+/** Replaces only what changed, each file in one step: a running `npm start` dies on a half-written one. */
+function publish(staged, output) {
+  const files = filesIn(staged);
+  for (const file of files) {
+    const [content, target] = [readFileSync(join(staged, file)), join(output, file)];
+    if (existsSync(target) && content.equals(readFileSync(target))) continue;
+    mkdirSync(dirname(target), { recursive: true });
+    writeFileSync(`${target}.new`, content);
+    renameSync(`${target}.new`, target);
+  }
+  // The output of a source file that has been renamed would otherwise be shipped.
+  for (const file of filesIn(output)) {
+    if (!files.includes(file)) rmSync(join(output, file));
   }
 }
 
-function filesIn(name, folder) {
-  const directory = join(ROOT, name, folder);
-  return readdirSync(directory, { recursive: true }).map((file) => join(directory, file));
+function filesIn(directory) {
+  return readdirSync(directory, { recursive: true }).filter((file) =>
+    statSync(join(directory, file)).isFile(),
+  );
 }

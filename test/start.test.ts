@@ -1,8 +1,8 @@
 import assert from "node:assert/strict";
-import { readFileSync, symlinkSync, writeFileSync } from "node:fs";
+import { existsSync, readFileSync, statSync, symlinkSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { test } from "node:test";
-import { ROOT } from "./support/broker.ts";
+import { launch, ROOT } from "./support/broker.ts";
 import { copyCheckout, PLAIN_SHELL, startDev } from "./support/dev.ts";
 import { descendantsOf, listeningAddresses } from "./support/processes.ts";
 import { until } from "./support/wait.ts";
@@ -35,4 +35,19 @@ test("the next npm start finds the data as it was, and even SIGKILL leaves no pr
   const names = (await worker("/accounts")).map((account) => account.name);
   assert.deepEqual(names, ["checking", "savings", "holiday"]);
   await end("SIGKILL");
+});
+
+test("a mistake in npm start's flags exits 2, and points to its own help", async () => {
+  const launched = launch(["npm", "start", "--", "--xyzzy"], { cwd, env: PLAIN_SHELL });
+  assert.equal((await launched.exited).code, 2);
+  assert.match(launched.stderr, /npm start has no option --xyzzy; see `npm start -- --help`/);
+});
+
+test("a build leaves alone the unchanged files that a running Worker watches, and removes stale ones", async () => {
+  const [watched, stale] = ["client.js", "renamed.js"].map((file) => join(cwd, "client/dist", file));
+  const writtenAt = statSync(watched).mtimeMs;
+  writeFileSync(stale, "");
+  const launched = launch(["npm", "run", "build"], { cwd, env: PLAIN_SHELL });
+  assert.equal((await launched.exited).code, 0, launched.stdout);
+  assert.deepEqual([statSync(watched).mtimeMs, existsSync(stale)], [writtenAt, false]);
 });

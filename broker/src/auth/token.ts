@@ -4,7 +4,7 @@ import { DEFAULT_LOGIN } from "../config/types.ts";
 
 export const ALGORITHM = "HS256";
 
-export interface TokenRequest {
+interface TokenRequest {
   readonly tenant: string;
   readonly login?: string | undefined;
   readonly ttlSeconds: number;
@@ -12,7 +12,7 @@ export interface TokenRequest {
   readonly id?: string | undefined;
 }
 
-export interface SignedToken {
+interface SignedToken {
   readonly token: string;
   readonly id: string;
   readonly expiresAtMs: number;

@@ -24,7 +24,13 @@ export interface Command {
 
 export class UsageError extends Error {}
 
-export function parseArguments(name: string, command: Command, args: readonly string[]): Arguments {
+/** `invocation` is what the user types before the options. */
+export function parseArguments(
+  name: string,
+  command: Command,
+  args: readonly string[],
+  invocation = `broker ${name}`,
+): Arguments {
   const types = Object.entries(command.options).map(([option, { value }]) => [
     option,
     { type: value ? "string" : "boolean" },
@@ -35,7 +41,7 @@ export function parseArguments(name: string, command: Command, args: readonly st
     strict: false,
     tokens: true,
   });
-  const seeHelp = `; see \`broker ${name} --help\``;
+  const seeHelp = `; see \`${invocation} --help\``;
   const options: Record<string, string> = {};
   const switches = new Set<string>();
 
@@ -77,12 +83,12 @@ ${columns(rows)}
 \`broker COMMAND --help\` lists a command's options, and \`broker --version\` prints the version.`;
 }
 
-export function commandHelp(name: string, { summary, positionals = [], options }: Command): string {
+export function commandHelp(invocation: string, { summary, positionals = [], options }: Command): string {
   const rows = Object.entries(options).map(([option, { value = "", help }]) => [
     `--${option} ${value}`,
     help,
   ]);
-  return `Usage: broker ${[name, ...positionals].join(" ")} [OPTIONS]\n\n${summary}.\n\n${columns(rows)}`;
+  return `Usage: ${[invocation, ...positionals].join(" ")} [OPTIONS]\n\n${summary}.\n\n${columns(rows)}`;
 }
 
 export function columns(rows: readonly (readonly string[])[]): string {

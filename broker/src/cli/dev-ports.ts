@@ -3,7 +3,7 @@ import { integer } from "../config/values.ts";
 import { messageOf } from "../errors.ts";
 import { type Arguments, UsageError } from "./arguments.ts";
 
-export interface PortChoice {
+interface PortChoice {
   /** The flag's name, from which the variable's follows: wire-port and BROKER_DEV_WIRE_PORT. */
   readonly option: string;
   readonly usual: number;

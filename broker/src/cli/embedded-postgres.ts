@@ -5,7 +5,7 @@ import { setTimeout as sleep } from "node:timers/promises";
 import type { PostgresBinaries } from "./postgres-binaries.ts";
 import { tether } from "./tether.ts";
 
-export interface Cluster {
+interface Cluster {
   readonly binaries: PostgresBinaries;
   readonly dataDir: string;
 }

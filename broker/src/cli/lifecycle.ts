@@ -1,11 +1,11 @@
 import type { Config } from "../config/types.ts";
 import { messageOf } from "../errors.ts";
 import { createLogger } from "../log.ts";
-import { startBroker } from "./broker.ts";
+import { type RunningBroker, startBroker } from "./broker.ts";
 
-export interface ReloadableBroker {
+interface ReloadableBroker {
   /** Rejects when the broker cannot start. */
-  readonly started: ReturnType<typeof startBroker>;
+  readonly started: Promise<RunningBroker>;
   /** Logs its result, and rejects with the reason when the old configuration stays in force. */
   reload(): Promise<void>;
 }

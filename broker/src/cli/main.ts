@@ -17,7 +17,8 @@ async function main([name = "--help", ...rest]: string[]): Promise<void> {
     throw new UsageError(`${JSON.stringify(name)} is not a command${hint}`);
   }
   const command = COMMANDS[name];
-  if (rest.includes("--help") || rest.includes("-h")) return console.log(commandHelp(name, command));
+  if (rest.includes("--help") || rest.includes("-h"))
+    return console.log(commandHelp(`broker ${name}`, command));
   await command.run(parseArguments(name, command, rest));
 }
 

@@ -13,7 +13,7 @@ import { unknownKeyMessage } from "./values.ts";
 const MAX_PROBLEMS_SHOWN = 20;
 
 /** Command-line flags, which replace keys of [server]. */
-export type ServerOverrides = Partial<Record<"host" | "port" | "wire_port" | "admin_port", string>>;
+type ServerOverrides = Partial<Record<"host" | "port" | "wire_port" | "admin_port", string>>;
 
 type Document = Record<string, unknown>;
 

@@ -12,7 +12,7 @@ const MAX_SIZE_BYTES = 2 ** 30;
 const MAX_COUNT = 2 ** 31 - 1;
 
 /** Reads one value of the file, or throws what is wrong with it. */
-export type Reader<T> = (input: unknown) => T;
+type Reader<T> = (input: unknown) => T;
 
 export function value<T>(read: Reader<T>): z.ZodType<T> {
   return z.unknown().transform((input, context) => {
