@@ -127,6 +127,31 @@ test("a token that expires is announced, and then closes the socket", async () =
   assert.equal(await closing(raw), "UNAUTHORIZED not_run");
 });
 
+test("renewing with the same token brings no second announcement", async () => {
+  const token = broker.token("main", { ttlSeconds: 2 });
+  const raw = await rawSocket(broker, token);
+  await raw.next(({ op }) => op === "renew");
+  raw.send({ op: "auth", token });
+  await raw.closed;
+  assert.equal(raw.messages.filter(({ op }) => op === "renew").length, 1);
+});
+
+test("a refused renewal lets running work finish, and starts nothing new", async () => {
+  const refused = [broker.token("main", { ttlSeconds: -1 }), broker.token("main", { login: "twin" }), "bad"];
+  for (const token of refused) {
+    const gate = await closedGate(postgres, 2);
+    const raw = await rawSocket(broker, broker.token());
+    const running = raw.ask({ op: "query", sql: `${gate.sql} as outliving` });
+    await untilRunning(postgres, "outliving");
+    raw.send({ op: "auth", token });
+    const { error } = await raw.ask({ op: "query", sql: "select" });
+    assert.deepEqual([error.code, error.outcome], ["UNAUTHORIZED", "not_run"]);
+    await gate.open();
+    assert.equal((await running).rowCount, 1);
+    assert.equal(await raw.closed, 4401);
+  }
+});
+
 test("revocation stops a socket's work with a true outcome, and spares other sockets", async () => {
   const [revoked, spared] = await Promise.all(
     ["gone", "kept"].map((id) => rawSocket(broker, broker.token("main", { id }))),

@@ -45,9 +45,11 @@ export class Client {
     if (identity.tenant !== this.identity.tenant || identity.login !== this.identity.login) {
       throw fault("UNAUTHORIZED", "a connection cannot change its tenant or login");
     }
+    const expiryMoved = identity.expiresAtMs !== this.identity.expiresAtMs;
     this.token = token;
     this.identity = identity;
-    this.#watchExpiry(false);
+    // A client with a fixed token answers each warning with that token, and would be warned again and again.
+    if (expiryMoved) this.#watchExpiry(false);
   }
 
   detach(): void {

@@ -132,7 +132,8 @@ export class SocketConnection implements ClientHandler {
         const { maxRequestBytes, heartbeatMs } = this.#engine.config.server;
         this.#outbox.send({ op: "ready", maxFrameBytes: maxRequestBytes, heartbeatMs });
       })
-      .catch((error: unknown) => this.evict(error as Fault))
+      // Work that began under a good token may finish, as it would have if no renewal had been tried.
+      .catch((error: unknown) => (this.#client ? this.retire(error as Fault) : this.evict(error as Fault)))
       .then(() => {
         const held = this.#held ?? [];
         this.#held = undefined;
