@@ -26,7 +26,7 @@ export interface Contender {
   close?(): Promise<void>;
 }
 
-export interface Summary {
+interface Summary {
   readonly median: number;
   readonly min: number;
   readonly max: number;

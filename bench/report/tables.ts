@@ -4,7 +4,7 @@ import type { Check, Result, Row } from "../harness/types.ts";
 export type Table = string[][];
 
 /** The figures that are shown, in the order of their columns. */
-export const HEADINGS: Record<string, string> = {
+const HEADINGS: Record<string, string> = {
   perSecond: "Per second",
   offeredPerSecond: "Sent per second",
   p50Ms: "p50 ms",

@@ -26,7 +26,7 @@ const CODES = {
   SHUTTING_DOWN: [503, "57P01"],
 } as const satisfies Record<string, readonly [number, string]>;
 
-export type BrokerCode = keyof typeof CODES;
+type BrokerCode = keyof typeof CODES;
 
 type Details = Omit<ErrorBody, "code" | "message" | "outcome">;
 

@@ -39,7 +39,7 @@ const BLOCK_KEYS = new Set([...OPTIONS, "queries", "isolation", "readOnly", "def
 const STEP_KEYS = new Set([...ENVELOPE, "transaction", "seq", "queries", "end", "timeout"]);
 
 export type Body = Readonly<Record<string, unknown>>;
-export type WorkKind = "query" | "stream" | "transaction" | "begin";
+type WorkKind = "query" | "stream" | "transaction" | "begin";
 
 export function badRequest(message: string): Fault {
   return fault("BAD_REQUEST", message);

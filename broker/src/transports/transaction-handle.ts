@@ -7,7 +7,7 @@ import { type Fault, fault } from "../errors.ts";
 
 const MAX_HANDLE_CHARS = 1024;
 
-export interface Handle {
+interface Handle {
   readonly id: string;
   /** The `advertise` address of the broker that holds the transaction, or "" if it has none. */
   readonly owner: string;

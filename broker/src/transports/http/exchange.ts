@@ -8,7 +8,7 @@ import { type Fault, fault } from "../../errors.ts";
 import { asObject, type Body, badRequest } from "../request-body.ts";
 import { requestId } from "../request-id.ts";
 
-export const HUNG_UP = fault("ABORTED", "the caller hung up");
+const HUNG_UP = fault("ABORTED", "the caller hung up");
 const BEARER = /^bearer +/i;
 
 /** One HTTP request and its response, on Node's own objects, which cost far less than Request and Response. */

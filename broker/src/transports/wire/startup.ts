@@ -18,7 +18,7 @@ export interface Startup {
   readonly settings: ReadonlyMap<string, string>;
 }
 
-export type OpeningPacket =
+type OpeningPacket =
   { readonly kind: "tls" | "gss" } | { readonly kind: "cancel"; readonly key: Buffer } | Startup;
 
 /** The length of the packet that `bytes` starts with, once its first four are there. Throws a ProtocolError. */
