@@ -23,9 +23,10 @@ export function buildClient(transport: Transport, options: Options): Client {
   const bookmark = (): string | undefined => laterBookmark(transport.bookmark, options.bookmark);
 
   function withOptions(body: Body): Body {
+    // A literal that opens with a spread and then adds keys is several times slower on Node 20.
     return {
-      ...body,
       format: "text",
+      ...body,
       settings: settings && (encodeParam(settings, true) as Body["settings"]),
       priority,
       replica,
