@@ -2,6 +2,7 @@
 import { spawnSync } from "node:child_process";
 import {
   chmodSync,
+  cpSync,
   existsSync,
   mkdirSync,
   mkdtempSync,
@@ -80,6 +81,11 @@ export function build() {
   process.once("exit", () => rmSync(staging, { recursive: true, force: true }));
   for (const name of PACKAGES) {
     run(process.execPath, [TSC, "-p", name, "--outDir", join(staging, name)]);
+    // The compiler passes over what is not TypeScript, such as the status page's script and styles.
+    cpSync(join(ROOT, name, "src"), join(staging, name), {
+      recursive: true,
+      filter: (path) => !path.endsWith(".ts"),
+    });
     publish(join(staging, name), join(ROOT, name, "dist"));
   }
   chmodSync(BUILT_COMMAND, 0o755);

@@ -48,9 +48,11 @@ test("the page shows nothing without the token, and never puts it in a URL", asy
   const { page, requested } = await open(t, "wrong");
   await page.getByText("The broker refused that token.").waitFor();
   assert.doesNotMatch(await page.content(), /storefront/);
+  assert.equal(await page.locator("main").isVisible(), false);
 
   await signIn(page, broker.adminToken);
   await page.getByRole("heading", { name: "storefront" }).waitFor();
+  assert.equal(await page.getByLabel("Admin token").isVisible(), false);
   await page.reload();
   await page.getByRole("heading", { name: "storefront" }).waitFor();
   for (const url of [page.url(), ...requested]) {

@@ -1,11 +1,11 @@
 import { createHash } from "node:crypto";
-import { ELEMENTS } from "./elements.ts";
-import { PLOTS } from "./plots.ts";
-import { POLLING } from "./polling.ts";
-import { STYLE } from "./style.ts";
-import { VIEWS } from "./views.ts";
+import { readFileSync } from "node:fs";
 
-const SCRIPT = [ELEMENTS, PLOTS, VIEWS, POLLING].join("");
+const STYLE = readAsset("style.css");
+/** The browser's modules become one inline module, which has no use for their imports of each other. */
+const SCRIPT = ["elements.js", "plots.js", "views.js", "polling.js"]
+  .map((name) => readAsset(name).replace(/^import [^;]+;$/gm, ""))
+  .join("");
 
 /** The same for everyone, and without data. The token's field has no name, so no form can put it in a URL. */
 export const PAGE = `<!doctype html>
@@ -46,6 +46,11 @@ export const PAGE_POLICY = [
   "frame-ancestors 'none'",
   "require-trusted-types-for 'script'",
 ].join("; ");
+
+/** A browser turns CRLF into LF before it checks the policy's hashes. */
+function readAsset(name: string): string {
+  return readFileSync(new URL(name, import.meta.url), "utf8").replaceAll("\r\n", "\n");
+}
 
 function hashSource(text: string): string {
   return `'sha256-${createHash("sha256").update(text).digest("base64")}'`;

@@ -1,5 +1,6 @@
-/** Browser code: a tenant's history as four plots. */
-export const PLOTS = `
+// A tenant's history as four plots.
+import { duration, el, number } from "./elements.js";
+
 const BOX = { width: 280, height: 140, left: 42, right: 276, top: 8, bottom: 122 };
 const IDLE = { inUse: 0, waiting: 0, requestsPerSecond: 0, errorsPerSecond: 0 };
 const IDLE_GAP_MS = 2500;
@@ -37,49 +38,69 @@ function plot({ title, lines, format, atLeast = 2 }, points, nowMs, spanMs) {
     const known = (point) => typeof point?.[key] === "number";
     const steps = points.map((point, index) => {
       if (!known(point)) return "";
-      return (known(points[index - 1]) ? "L" : "M") + x(point) + " " + y(point[key]) + "h0";
+      return `${(known(points[index - 1]) ? "L" : "M") + x(point)} ${y(point[key])}h0`;
     });
-    const trace = el("path", { class: "trace " + color, d: steps.join("") });
+    const trace = el("path", { class: `trace ${color}`, d: steps.join("") });
     if (!filled || points.length === 0) return trace;
-    const outline = steps.join("") + "V" + bottom + "H" + x(points[0]) + "Z";
-    return [el("path", { class: "area " + color, d: outline }), trace];
+    const outline = `${steps.join("")}V${bottom}H${x(points[0])}Z`;
+    return [el("path", { class: `area ${color}`, d: outline }), trace];
   });
   const legend = lines.map(({ key, label, color }) =>
-    el("span", { class: color }, label + " " + format(points.at(-1)?.[key])),
+    el("span", { class: color }, `${label} ${format(points.at(-1)?.[key])}`),
   );
-  return el("section", { class: "card" },
+  return el(
+    "section",
+    { class: "card" },
     el("h3", {}, title),
     el("div", { class: "legend" }, legend),
-    el("svg", { viewBox: [0, 0, width, height].join(" "), role: "img", "aria-label": title },
+    el(
+      "svg",
+      { viewBox: [0, 0, width, height].join(" "), role: "img", "aria-label": title },
       grid,
       traces,
-      el("text", { x: left, y: height - 3 }, duration(spanMs) + " ago"),
+      el("text", { x: left, y: height - 3 }, `${duration(spanMs)} ago`),
       el("text", { x: right, y: height - 3, "text-anchor": "end" }, "now"),
     ),
   );
 }
 
-function plots(samples, nowMs, maxBackends) {
+export function plots(samples, nowMs, maxBackends) {
   const knownMs = nowMs - (samples[0]?.atMs ?? nowMs);
   const spanMs = [30000, 60000, 120000].find((span) => span >= knownMs) ?? 300000;
   const points = withIdleTime(samples, nowMs - spanMs, nowMs);
   const kinds = [
-    { title: "Backends", format: number, atLeast: Math.max(2, maxBackends), lines: [
-      { key: "inUse", label: "in use", color: "blue", filled: true },
-    ] },
-    { title: "Queue", format: number, lines: [
-      { key: "waiting", label: "waiting", color: "amber", filled: true },
-    ] },
-    { title: "Throughput", format: number, lines: [
-      { key: "requestsPerSecond", label: "requests/s", color: "green", filled: true },
-      { key: "errorsPerSecond", label: "errors/s", color: "red" },
-    ] },
-    { title: "Latency", format: duration, lines: [
-      { key: "databaseP50Ms", label: "p50", color: "blue" },
-      { key: "databaseP99Ms", label: "p99", color: "violet" },
-      { key: "queueP99Ms", label: "queue p99", color: "amber" },
-    ] },
+    {
+      title: "Backends",
+      format: number,
+      atLeast: Math.max(2, maxBackends),
+      lines: [{ key: "inUse", label: "in use", color: "blue", filled: true }],
+    },
+    {
+      title: "Queue",
+      format: number,
+      lines: [{ key: "waiting", label: "waiting", color: "amber", filled: true }],
+    },
+    {
+      title: "Throughput",
+      format: number,
+      lines: [
+        { key: "requestsPerSecond", label: "requests/s", color: "green", filled: true },
+        { key: "errorsPerSecond", label: "errors/s", color: "red" },
+      ],
+    },
+    {
+      title: "Latency",
+      format: duration,
+      lines: [
+        { key: "databaseP50Ms", label: "p50", color: "blue" },
+        { key: "databaseP99Ms", label: "p99", color: "violet" },
+        { key: "queueP99Ms", label: "queue p99", color: "amber" },
+      ],
+    },
   ];
-  return el("div", { class: "plots" }, kinds.map((kind) => plot(kind, points, nowMs, spanMs)));
+  return el(
+    "div",
+    { class: "plots" },
+    kinds.map((kind) => plot(kind, points, nowMs, spanMs)),
+  );
 }
-`;

@@ -1,8 +1,8 @@
-/** Browser code. Everything on the page is built through `el`, so text can never become markup. */
-export const ELEMENTS = `
+// Everything on the page is built through `el`, so text can never become markup.
+
 const SVG_TAGS = new Set(["svg", "path", "line", "text"]);
 
-function el(tag, attributes, ...children) {
+export function el(tag, attributes, ...children) {
   const namespace = SVG_TAGS.has(tag) ? "http://www.w3.org/2000/svg" : "http://www.w3.org/1999/xhtml";
   const node = document.createElementNS(namespace, tag);
   for (const [name, value] of Object.entries(attributes)) node.setAttribute(name, value);
@@ -11,7 +11,7 @@ function el(tag, attributes, ...children) {
 }
 
 // Changes only what differs, so that focus, a selection or a click survives each refresh.
-function update(parent, wanted) {
+export function update(parent, wanted) {
   while (parent.childNodes.length > wanted.length) parent.lastChild.remove();
   for (const [index, next] of wanted.entries()) {
     const present = parent.childNodes[index];
@@ -21,27 +21,31 @@ function update(parent, wanted) {
   }
 }
 
-function number(value) {
+export function number(value) {
   if (value === null || value === undefined) return "–";
   return value.toLocaleString("en-US", { maximumFractionDigits: value < 10 ? 1 : 0 });
 }
 
-function duration(ms) {
+export function duration(ms) {
   if (ms === null || ms === undefined) return "–";
-  const units = [[86400000, " d"], [3600000, " h"], [60000, " min"], [1000, " s"]];
+  const units = [
+    [86400000, " d"],
+    [3600000, " h"],
+    [60000, " min"],
+    [1000, " s"],
+  ];
   const [size, unit] = units.find(([size]) => ms >= size) ?? [1, " ms"];
   return number(ms / size) + unit;
 }
 
-function badge(color, text) {
-  return el("span", { class: "badge " + color }, text);
+export function badge(color, text) {
+  return el("span", { class: `badge ${color}` }, text);
 }
 
 // A column is [heading, class, cell], where cell takes a row.
-function table(columns, rows, rowClass = () => "") {
+export function table(columns, rows, rowClass = () => "") {
   const headings = columns.map(([heading, kind]) => el("th", { class: kind }, heading));
   const cells = (row) => columns.map(([, kind, cell]) => el("td", { class: kind }, cell(row)));
   const body = rows.map((row) => el("tr", { class: rowClass(row) }, cells(row)));
   return el("table", {}, el("thead", {}, el("tr", {}, headings)), el("tbody", {}, body));
 }
-`;

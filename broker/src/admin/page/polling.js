@@ -1,5 +1,7 @@
-/** Browser code: asks for the token, keeps it for this tab, and refreshes the page every second. */
-export const POLLING = `
+// Asks for the token, keeps it for this tab, and refreshes the page every second.
+import { badge, duration, el, update } from "./elements.js";
+import { details, overview } from "./views.js";
+
 const REFRESH_MS = 1000;
 const TIMEOUT_MS = 5000;
 const STORAGE_KEY = "broker-admin-token";
@@ -14,10 +16,10 @@ class TokenRefused extends Error {}
 async function ask(path) {
   const token = sessionStorage.getItem(STORAGE_KEY);
   if (!/^[!-~]+$/.test(token)) throw new TokenRefused();
-  const headers = { authorization: "Bearer " + token };
+  const headers = { authorization: `Bearer ${token}` };
   const response = await fetch(path, { headers, signal: AbortSignal.timeout(TIMEOUT_MS) });
   if (response.status === 401) throw new TokenRefused();
-  if (!response.ok) throw new Error("HTTP " + response.status);
+  if (!response.ok) throw new Error(`HTTP ${response.status}`);
   return response.json();
 }
 
@@ -36,8 +38,14 @@ function show({ tenants, nowMs, uptimeMs }, selected, samples) {
   byId("sign-in").hidden = true;
   byId("main").hidden = false;
   byId("main").classList.remove("stale");
-  update(byId("state"), [el("span", {}, "up " + duration(uptimeMs) + " "), badge("green", "live")]);
-  update(byId("tenants"), overview(tenants.filter(({ name }) => name.toLowerCase().includes(wanted)), selected));
+  update(byId("state"), [el("span", {}, `up ${duration(uptimeMs)} `), badge("green", "live")]);
+  update(
+    byId("tenants"),
+    overview(
+      tenants.filter(({ name }) => name.toLowerCase().includes(wanted)),
+      selected,
+    ),
+  );
   update(byId("detail"), selected ? details(selected, samples, nowMs) : []);
 }
 
@@ -48,15 +56,15 @@ async function refresh() {
   const turn = ++latest;
   try {
     const report = await ask("api/status");
-    const selected = report.tenants.find(({ name }) => "#" + name === location.hash) ?? report.tenants[0];
-    const history = selected && (await ask("api/history?tenant=" + encodeURIComponent(selected.name)));
+    const selected = report.tenants.find(({ name }) => `#${name}` === location.hash) ?? report.tenants[0];
+    const history = selected && (await ask(`api/history?tenant=${encodeURIComponent(selected.name)}`));
     if (turn !== latest) return;
     show(report, selected, history?.samples);
   } catch (error) {
     if (turn !== latest) return;
     if (error instanceof TokenRefused) return askForToken("The broker refused that token.");
     byId("main").classList.add("stale");
-    update(byId("state"), [badge("red", "no answer from the broker (" + error.message + ")")]);
+    update(byId("state"), [badge("red", `no answer from the broker (${error.message})`)]);
   }
   timer = setTimeout(refresh, REFRESH_MS);
 }
@@ -71,4 +79,3 @@ byId("filter").addEventListener("input", refresh);
 document.addEventListener("visibilitychange", refresh);
 addEventListener("hashchange", refresh);
 refresh();
-`;
