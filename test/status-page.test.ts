@@ -5,6 +5,7 @@ import { admin, begin, commit } from "./support/admin.ts";
 import { startBroker } from "./support/broker.ts";
 import { startPostgres } from "./support/postgres.ts";
 import { steadyLoad } from "./support/steady-load.ts";
+import { until } from "./support/wait.ts";
 
 let postgres: Awaited<ReturnType<typeof startPostgres>>;
 let broker: Awaited<ReturnType<typeof startBroker>>;
@@ -95,7 +96,9 @@ test("under load the plots move, and a pool that is too small is called so", asy
   }
   for (const name of ["Backends", "Queue", "Throughput", "Latency"]) {
     const trace = page.getByRole("img", { name }).locator(".trace").first();
-    assert.match(await trace.getAttribute("d"), /^M[\d.]+ [\d.]+h0(L[\d.]+ [\d.]+h0){2,}/);
+    // A second in which no request finished has no latency, so that plot can trail the advice.
+    const threePoints = /^M[\d.]+ [\d.]+h0(L[\d.]+ [\d.]+h0){2,}/;
+    await until(async () => threePoints.test(await trace.getAttribute("d")), { what: `the ${name} plot` });
   }
   assert.deepEqual(complaints, []);
 });
