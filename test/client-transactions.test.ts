@@ -45,6 +45,29 @@ for (const transport of TRANSPORTS) {
       assert.deepEqual(await stored(), [1]);
     });
 
+    test("an option given to transaction() instead of with() is refused, not dropped", async (t) => {
+      const { sql } = open(t);
+      const misplaced = {
+        idempotencyKey: "order-1",
+        settings: { "app.user": "ann" },
+        replica: true,
+        bookmark: "0000000000000001",
+        priority: "low",
+        signal: new AbortController().signal,
+        timeout: 1000,
+        retries: 0,
+        types: {},
+        isolationLevel: "serializable",
+      };
+      for (const [name, value] of Object.entries(misplaced)) {
+        for (const work of [[add(sql, 1)], (tx) => add(tx, 1)]) {
+          const refusal = { code: "BAD_REQUEST", outcome: "not_run", message: new RegExp(name) };
+          await fails(sql.transaction(work, { [name]: value }), refusal);
+        }
+      }
+      assert.deepEqual(await stored(), []);
+    });
+
     test("N dependent statements cost N + 1 requests", async (t) => {
       const { sql, sent } = open(t);
       const value = await sql.transaction(async (tx) => {

@@ -1,12 +1,7 @@
 import { failure } from "./errors.ts";
+import { GRACE_MS, LONGEST_TIMEOUT_MS } from "./limits.ts";
 import type { Failure } from "./protocol.ts";
 import type { Options, Token } from "./types.ts";
-
-/** How long a reply that knows better, such as the broker's TIMEOUT, gets to arrive before we give up. */
-export const GRACE_MS = 250;
-
-/** Timers overflow at 2^31 ms. A timeout this long is no timeout. */
-const LONGEST_TIMEOUT_MS = 2e9;
 
 /** One query, stream or transaction, across all of its requests. */
 export interface Call {

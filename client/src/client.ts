@@ -9,8 +9,8 @@ import { type Body, backOff, laterBookmark, type Reply, request, type Transport 
 import { runTransaction } from "./transaction.ts";
 import type { Client, Options, TransactionCallback, TransactionOptions } from "./types.ts";
 
-/** Serialization failure and deadlock. */
-const CONFLICT = /^40(001|P01)$/;
+/** Serialization failure (40001) and deadlock (40P01). */
+const CONFLICT = /^40[0P]01$/;
 
 function unwrap<T extends Reply>(reply: T): T {
   if (reply.error) throw new BrokerError(reply.error);
@@ -28,6 +28,7 @@ export function buildClient(transport: Transport, options: Options): Client {
       format: "text",
       ...body,
       settings: settings && (encodeParam(settings, true) as Body["settings"]),
+      timeout: undefined,
       priority,
       replica,
       bookmark: replica ? bookmark() : undefined,
@@ -73,6 +74,10 @@ export function buildClient(transport: Transport, options: Options): Client {
     { conflictRetries = 0, ...mode }: TransactionOptions = {},
   ): Promise<unknown> {
     const body = withOptions(mode);
+    // A client option given here has just been overwritten. The broker refuses keys that it does not know.
+    for (const key in mode) {
+      if (body[key as keyof Body] !== (mode as Body)[key as keyof Body]) refuse(`${key} needs with()`);
+    }
     const call = startCall(options);
     try {
       if (typeof work !== "function") {

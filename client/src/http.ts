@@ -1,5 +1,6 @@
-import { alarm, type Call, GRACE_MS, interrupted } from "./call.ts";
+import { alarm, type Call, interrupted } from "./call.ts";
 import { failure } from "./errors.ts";
+import { GRACE_MS } from "./limits.ts";
 import type { Failure } from "./protocol.ts";
 import type { Body, Op, Reply, Transport } from "./request.ts";
 import type { Options, Token } from "./types.ts";

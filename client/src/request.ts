@@ -1,4 +1,5 @@
 import { alarm, type Call, interrupted } from "./call.ts";
+import { LONGEST_WAIT_MS } from "./limits.ts";
 import type {
   BlockRequest,
   ErrorBody,
@@ -27,9 +28,6 @@ export interface Transport {
   /** The greatest seen by any client on this transport. */
   bookmark?: string;
 }
-
-/** Without a deadline, a longer Retry-After is the caller's to wait out. */
-const LONGEST_WAIT_MS = 30_000;
 
 export function laterBookmark(a?: string, b?: string): string | undefined {
   return (a ?? "") > (b ?? "") ? a : b;

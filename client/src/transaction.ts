@@ -1,15 +1,11 @@
 import type { Call } from "./call.ts";
 import { decodeRows } from "./decode.ts";
 import { BrokerError, refuse } from "./errors.ts";
+import { MAX_BATCH, ROLLBACK_TIMEOUT_MS } from "./limits.ts";
 import type { Result, Statement } from "./protocol.ts";
 import { createTag, Query, type Runner } from "./query.ts";
 import { type Body, request, type Transport } from "./request.ts";
 import type { Transaction, TransactionCallback } from "./types.ts";
-
-/** Well within the broker's limit on the statements of one request. */
-const MAX_BATCH = 100;
-
-const ROLLBACK_TIMEOUT_MS = 2000;
 
 /** Savepoint commands have no `resolve`: nobody waits for them, so they ride with the next request. */
 interface Queued {
