@@ -9,8 +9,8 @@ import { type Body, backOff, laterBookmark, type Reply, request, type Transport 
 import { runTransaction } from "./transaction.ts";
 import type { Client, Options, TransactionCallback, TransactionOptions } from "./types.ts";
 
-/** Serialization failure (40001) and deadlock (40P01). */
-const CONFLICT = /^40[0P]01$/;
+/** Serialization failure and deadlock. */
+const CONFLICT = /^40(001|P01)$/;
 
 function unwrap<T extends Reply>(reply: T): T {
   if (reply.error) throw new BrokerError(reply.error);
@@ -28,6 +28,7 @@ export function buildClient(transport: Transport, options: Options): Client {
       format: "text",
       ...body,
       settings: settings && (encodeParam(settings, true) as Body["settings"]),
+      // Set for each attempt by request(). Cleared here so that transaction() notices a stray one.
       timeout: undefined,
       priority,
       replica,

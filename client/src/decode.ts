@@ -11,7 +11,7 @@ function parseTimestamp(text: string): Date | string {
   const [, digits, day, time, zone = "+00", zoneMinute = ":00", zoneSecond, bc] =
     TIMESTAMP.exec(text) ?? ([] as string[]);
   const year = bc ? 1 - +digits : +digits;
-  const signedYear = (year < 0 ? "-" : "+") + `${year < 0 ? -year : year}`.padStart(6, "0");
+  const signedYear = (year < 0 ? "-" : "+") + `${Math.abs(year)}`.padStart(6, "0");
   const ms = +new Date(`${signedYear}${day}T${time}${zone}${zoneMinute}`);
   const date = new Date(ms - +`${zone[0]}0${zoneSecond}` * 1000);
   return Number.isNaN(+date) ? text : date;
