@@ -6,35 +6,23 @@ export type Parser = (text: string) => unknown;
 /** Parsers by type OID. An element type's parser also serves its arrays. */
 export type Parsers = Record<number, Parser>;
 
-const TIMESTAMP =
-  /^(\d+)-(\d\d)-(\d\d) (\d\d):(\d\d):(\d\d)(\.\d{1,3})?\d*([+-])?(\d\d)?:?(\d\d)?:?(\d\d)?( BC)?$/;
+/** The ISO style, alone, begins with the year. */
+const ISO_STYLE = /^\d{4}/;
 
-/** What a Date cannot hold stays text. */
+/** Reads text such as "2020-01-02 03:04:05.678-05:30 BC". What a Date cannot hold stays text. */
 export function parseTimestamp(text: string): Date | string {
-  const match = TIMESTAMP.exec(text);
-  if (!match) {
+  if (!ISO_STYLE.test(text)) {
     if (!text.endsWith("infinity")) complain("DateStyle is not ISO, so dates are strings");
     return text;
   }
-  const [
-    ,
-    year,
-    month,
-    day,
-    hour,
-    minute,
-    second,
-    fraction = 0,
-    sign,
-    hours = 0,
-    minutes = 0,
-    seconds = 0,
-    bc,
-  ] = match;
-  const offset = (sign === "-" ? -1 : 1) * (+hours * 3600 + +minutes * 60 + +seconds);
+  const [year, month, day, hour, minute, second, hours = 0, minutes = 0, seconds = 0] = (
+    text.match(/[\d.]+/g) as string[]
+  ).map(Number);
+  const offset = (text.includes("+") ? 1 : -1) * (hours * 3600 + minutes * 60 + seconds);
   // Counted in months from 1900, since Date.UTC takes the years up to 99 for that century. 1 BC is the year 0.
-  const months = ((bc ? 1 - +year : +year) - 1900) * 12 + +month - 1;
-  const ms = Date.UTC(1900, months, +day, +hour, +minute, +second - offset, Math.round(+fraction * 1000));
+  const months = ((text.endsWith(" BC") ? 1 - year : year) - 1900) * 12 + month - 1;
+  // Rounded as microseconds, since 1.001 * 1000 falls short of 1001.
+  const ms = Date.UTC(1900, months, day, hour, minute, -offset, Math.round(second * 1e6) / 1000);
   return Number.isNaN(ms) ? text : new Date(ms);
 }
 

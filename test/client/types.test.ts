@@ -106,6 +106,8 @@ for (const transport of TRANSPORTS) {
       const sql = open(t);
       for (const [expression, expected] of [
         ["timestamp '2020-01-02 03:04:05.678999'", new Date("2020-01-02T03:04:05.678Z")],
+        ["timestamp '2020-01-02 03:04:01.001'", new Date("2020-01-02T03:04:01.001Z")],
+        ["timestamp '1960-01-02 03:04:59.999999'", new Date("1960-01-02T03:04:59.999Z")],
         ["timestamptz '0001-01-01 00:00:00Z BC'", new Date("0000-01-01T00:00:00Z")],
         ["timestamptz '0099-12-31 23:59:59.5Z'", new Date("0099-12-31T23:59:59.500Z")],
         ["array['infinity', '-infinity']::timestamptz[]", ["infinity", "-infinity"]],
