@@ -22,6 +22,7 @@ const broker = await startBroker({
     cancel: tenant(1),
     death: tenant(1),
     writer: tenant(1),
+    literals: tenant(1),
     silence: tenant(1),
     bound: tenant(2),
     durable: tenant(1),
@@ -152,6 +153,17 @@ test("when the backend is terminated, those before have committed and those behi
     [undefined, "rolled_back", undefined],
   );
   assert.deepEqual(await logged(), [1, 2]);
+});
+
+test("a SELECT that is new only in its literals shares at once", async () => {
+  const numbered = (n) => ({ sql: `select ${n} as n, 'item ${n}' as name` });
+  const { together, train } = await saturated("literals", numbered(0));
+  await train();
+  const answers = await Promise.all(await together([1, 2].map(numbered)));
+  assert.deepEqual(
+    answers.map(({ rows }) => rows),
+    [[{ n: 1, name: "item 1" }], [{ n: 2, name: "item 2" }]],
+  );
 });
 
 test("a SELECT that is seen to write stops sharing", async () => {

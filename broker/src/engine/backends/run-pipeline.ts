@@ -5,7 +5,7 @@ import type { Backend } from "../../postgres/backend.ts";
 import { Pipeline } from "../../postgres/pipeline.ts";
 import { BEGIN, COMMIT } from "../../postgres/reset.ts";
 import { maxMessageBytes, statementTimedOut } from "../limits.ts";
-import type { Duration } from "../statements/statement-facts.ts";
+import type { Duration } from "../statements/run-history.ts";
 import type { Job } from "../work.ts";
 import { type BackendLease, ESCALATE_AFTER_MS, resetState } from "./backend-lease.ts";
 

@@ -143,7 +143,7 @@ export class StatementWriter {
     const { capacity } = cache;
     cache.observer.statementCache(false);
     // SQL with its values written into it is seen once, and must not push out what is used again.
-    if (statements.size >= capacity && this.#facts[i].largestResultBytes === undefined) return undefined;
+    if (statements.size >= capacity && !this.#facts[i].hasRun) return undefined;
     // An array's statement is let in regardless, since without its types it costs a round trip.
     if (
       !this.#queries[i].params.hasArray &&
@@ -163,7 +163,7 @@ export class StatementWriter {
       : pipeline.runSql(this.#queries[i].sql, values, this.#sink);
     if (facts.disturbsSession) this.#cache = undefined;
     // Each statement gets the whole timeout, so the broker has to see where a slow one ends.
-    if (i < this.#queries.length - 1 && !facts.quick) pipeline.requestAnswers();
+    if (i < this.#queries.length - 1 && !facts.history.quick) pipeline.requestAnswers();
   }
 
   async #describeAndWrite(i: number, stopped: () => boolean): Promise<boolean> {

@@ -82,7 +82,7 @@ export function mustSeeResultFirst({ work, facts, claim, outlet }: Task, limits:
   const safeBytes = limits.maxResponseBytes * SAFE_PART_OF_LIMIT;
   return work.queries.some(({ sql, params }, i) => {
     if (params.text.length >= safeBytes && /\breturning\b/i.test(sql)) return true;
-    return (facts[i].largestResultBytes ?? safeBytes) >= safeBytes;
+    return (facts[i].history.largestResultBytes ?? safeBytes) >= safeBytes;
   });
 }
 
@@ -130,7 +130,7 @@ export class Attempt {
   writeShared(): void {
     void this.#statements.write(() => false);
     this.#writeCommit(
-      this.#run.pipeline.backend.commitsWait && this.#task.facts.some((each) => each.mayWrite),
+      this.#run.pipeline.backend.commitsWait && this.#task.facts.some((each) => each.history.mayWrite),
     );
   }
 
@@ -266,7 +266,7 @@ export class Attempt {
     const results = new BufferedResults(format, block, maxBytes, (dropped) =>
       job.stop(dropped ?? responseTooLarge(job.limits)),
     );
-    results.expect(this.#task.facts[0]?.latestResultBytes ?? 0);
+    results.expect(this.#task.facts[0]?.history.latestResultBytes ?? 0);
     return results;
   }
 

@@ -12,7 +12,7 @@ import { type CachePolicy, writesAtOnce } from "../backends/statement-writer.ts"
 import { committedAnyway, notUtf8, responseTooLarge } from "../limits.ts";
 import { bookmarked } from "../routing/bookmarked.ts";
 import type { LoginContext } from "../routing/login-context.ts";
-import type { Duration } from "../statements/statement-facts.ts";
+import type { Duration } from "../statements/run-history.ts";
 import { timeoutWarnings } from "../statements/timeout-warnings.ts";
 import type { Done, Timing, Work } from "../work.ts";
 import { Attempt, mustSeeResultFirst, type Task } from "./attempt.ts";
@@ -97,8 +97,8 @@ export class Request implements PipelineRequest, Timing {
     const writesMayShare = !backend.commitsWait && !work.settings;
     let slowest: Duration | undefined;
     for (const each of facts) {
-      if (!each.quick || each.trace.onTrial || !(each.isSelect || writesMayShare)) return undefined;
-      if (!slowest || each.typicalMs > slowest.typicalMs) slowest = each;
+      if (!each.history.quick || each.trace.onTrial || !(each.isSelect || writesMayShare)) return undefined;
+      if (!slowest || each.history.typicalMs > slowest.typicalMs) slowest = each.history;
     }
     return mustSeeResultFirst(this.#task, this.limits) ? undefined : slowest;
   }
@@ -140,7 +140,10 @@ export class Request implements PipelineRequest, Timing {
     this.databaseMs += elapsedMs;
     this.#pool.ran(work.queries[0]?.sql ?? "", elapsedMs, work.requestId);
     if (attempt.commit?.succeeded || attempt.results.overflowed)
-      for (const each of facts) each.ran(elapsedMs / run.size, attempt.results.bytes);
+      for (const each of facts) {
+        each.hasRun = true;
+        each.history.ran(elapsedMs / run.size, attempt.results.bytes);
+      }
     // Without a transaction block, even a statement that failed may have changed something.
     if (facts.some((each) => each.changesSchema && (attempt.committed || each.autocommit)))
       this.#login.catalog.schemaChanged();
@@ -201,7 +204,7 @@ export class Request implements PipelineRequest, Timing {
   #answer(attempt: Attempt, { pipeline }: PipelineRun): void {
     const { commit, results } = attempt;
     const { facts, work } = this.#task;
-    if (facts.every((each) => each.isSelect)) for (const each of facts) each.sawWrite(commit?.wrote);
+    if (facts.every((each) => each.isSelect)) for (const each of facts) each.history.sawWrite(commit?.wrote);
     const warnings = timeoutWarnings(work.queries, facts, work.settings, this.#login);
     if (this.#retries.ranTwice) warnings.push(RAN_TWICE);
     const body = results.overflowed ? results.body() : attempt.remarked(results.body(), warnings);
@@ -233,7 +236,7 @@ export class Request implements PipelineRequest, Timing {
 
   #retryOrFail(attempt: Attempt, run: PipelineRun): void {
     const failure = attempt.failure();
-    if (failure.reached !== "nothing") for (const each of this.#task.facts) each.failed();
+    if (failure.reached !== "nothing") for (const each of this.#task.facts) each.history.failed();
     this.#pool.guard.noticeFailure(run.pipeline);
     if (failure.error?.code === "26000") run.lease.needsDiscard = true;
     const repeatable = !this.stopped && !attempt.results.delivered;

@@ -32,7 +32,7 @@ export class RetryPolicy {
   constructor(task: Task, catalog: StatementCatalog) {
     this.#task = task;
     this.#catalog = catalog;
-    this.#wasQuick = task.facts.every((facts) => facts.quick);
+    this.#wasQuick = task.facts.every((facts) => facts.history.quick);
   }
 
   get mayAutocommit(): boolean {
@@ -63,7 +63,7 @@ export class RetryPolicy {
     // A statement that someone terminated on purpose must stay stopped; a quick one was only in the way.
     if (connectionLost) return !started || (this.#wasQuick && this.#mayRepeatAfterLoss(outcome));
     if (run.stalled && error.code === "57014") {
-      for (const each of facts) each.stalled();
+      for (const each of facts) each.history.stalled();
       return true;
     }
     if (error.code === "25006")

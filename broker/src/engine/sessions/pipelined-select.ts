@@ -14,8 +14,9 @@ import type { BackendPool } from "../backends/backend-pool.ts";
 import { Commit, failureOf, unreplicated } from "../backends/boundaries.ts";
 import type { PipelineRequest, PipelineRun } from "../backends/run-pipeline.ts";
 import { committedAnyway, maxMessageBytes, responseTooLarge } from "../limits.ts";
+import type { Duration } from "../statements/run-history.ts";
 import { MAX_SHAPE_CHARS, shapeOf } from "../statements/session-trace.ts";
-import type { Duration, StatementFacts } from "../statements/statement-facts.ts";
+import type { StatementFacts } from "../statements/statement-facts.ts";
 import { ClientStatement, sameColumns, sameTypes } from "./client-statements.ts";
 import type { SessionContext } from "./session-context.ts";
 
@@ -113,8 +114,8 @@ export class PipelinedSelect implements PipelineRequest {
   }
 
   durationIfShareable(backend: Backend, nowMs: number): Duration | undefined {
-    if (!this.facts.quick) return undefined;
-    if (!this.#statement || this.#parses) return this.facts;
+    if (!this.facts.history.quick) return undefined;
+    if (!this.#statement || this.#parses) return this.facts.history;
     const { catalog, state } = this.#owner;
     const { toldTypes, toldColumns } = this.#statement;
     const found = backend.statements.find(
@@ -125,7 +126,7 @@ export class PipelinedSelect implements PipelineRequest {
     if (!found?.columns || (toldTypes && !sameTypes(toldTypes, found.parameterTypes ?? []))) return undefined;
     if (toldColumns && !sameColumns(toldColumns, found.columns)) return undefined;
     this.#prepared = found;
-    return this.facts;
+    return this.facts.history;
   }
 
   write({ lease, pipeline }: PipelineRun): undefined {
@@ -148,7 +149,7 @@ export class PipelinedSelect implements PipelineRequest {
     }
     this.#answer = new MessageWriter(256);
     pipeline.expectVerbatim(lease.room.add(this));
-    this.#commit = new Commit(pipeline, { asksIfWritten: this.facts.mayWrite });
+    this.#commit = new Commit(pipeline, { asksIfWritten: this.facts.history.mayWrite });
     this.#readProbe = state.writeProbe(pipeline, false, this.#answer);
   }
 
@@ -185,22 +186,22 @@ export class PipelinedSelect implements PipelineRequest {
     this.#pool.ran(this.#statement?.sql ?? this.#batch[0].sql, endMs - startMs, owner.id);
     if (!commit.succeeded) {
       const reached = pipeline.completed >= this.#position;
-      if (reached && stalled) this.facts.stalled();
-      else if (reached) this.facts.failed();
+      if (reached && stalled) this.facts.history.stalled();
+      else if (reached) this.facts.history.failed();
       if (pipeline.error?.code === "26000") lease.needsDiscard = true;
       if (commit.outcome === "unknown") owner.fatal(failureOf(pipeline, "unknown"));
       else owner.selectUndone(this.stopped?.with({ outcome: "rolled_back" }));
     } else if (!commit.replicated) {
       owner.fatal(unreplicated());
     } else if (this.#answer) {
-      this.facts.ran(shareMs, this.#answer.length);
-      this.facts.sawWrite(commit.wrote);
+      this.facts.history.ran(shareMs, this.#answer.length);
+      this.facts.history.sawWrite(commit.wrote);
       if (!this.#statement || this.#parses) owner.statements.set("", this.#statement);
       else this.#recordDescription(this.#statement);
       if (!this.#readProbe?.()) owner.probeAndRelease(lease);
       owner.selectAnswered(this.#batch.length, this.#answer.take());
     } else {
-      this.facts.ran(shareMs, Number.POSITIVE_INFINITY);
+      this.facts.history.ran(shareMs, Number.POSITIVE_INFINITY);
       owner.fatal(committedAnyway(responseTooLarge(this.limits)));
     }
   }

@@ -284,8 +284,8 @@ export class Session implements SelectOwner, OpenTransaction, ChannelListener {
     const relay = this.#relay as Relay;
     const { backend } = relay.lease;
     // A statement that turned out to change the session must keep taking this way, where that is noticed.
-    if (failed || this.state.needsInspection) this.#select?.facts.failed();
-    else this.#select?.facts.ran(elapsedMs, this.#sentBytes + this.out.length);
+    if (failed || this.state.needsInspection) this.#select?.facts.history.failed();
+    else this.#select?.facts.history.ran(elapsedMs, this.#sentBytes + this.out.length);
     this.#select = undefined;
     this.#replays = 0;
     this.statements.shedUnnamed(relay.forwarder.lastSql);

@@ -2,9 +2,10 @@ import { LRUCache } from "lru-cache";
 import { fault } from "../../errors.ts";
 import type { Sliced } from "../../json/slices.ts";
 import type { Query } from "../work.ts";
+import { RunHistory } from "./run-history.ts";
 import { SessionEffects } from "./session-effects.ts";
 import { SessionTrace, shapeOf } from "./session-trace.ts";
-import { MAX_CACHED_SQL_CHARS, StatementFacts } from "./statement-facts.ts";
+import { MAX_CACHED_SQL_CHARS, type Shape, StatementFacts } from "./statement-facts.ts";
 
 const MAX_REMEMBERED_BYTES = 8_000_000;
 /** About what is kept beside a statement's text. */
@@ -38,9 +39,9 @@ function memoized<T extends object>(derive: (sql: string) => T): (sql: string) =
 
 /** What a tenant has learned about its statements. */
 export class StatementCatalog {
-  readonly #traces = memoized(() => new SessionTrace());
-  readonly facts = memoized((sql) => new StatementFacts(sql, this.#traces(shapeOf(sql))));
-  readonly effects = memoized((sql) => new SessionEffects(sql, this.#traces(shapeOf(sql))));
+  readonly #shapes = memoized((): Shape => ({ trace: new SessionTrace(), history: new RunHistory() }));
+  readonly facts = memoized((sql) => new StatementFacts(sql, this.#shapes(shapeOf(sql))));
+  readonly effects = memoized((sql) => new SessionEffects(sql, this.#shapes(shapeOf(sql)).trace));
   /** Statements prepared up to this time may describe tables that have changed. */
   schemaChangedAtMs = Number.NEGATIVE_INFINITY;
   readonly #studied = new WeakMap<readonly Query[], StatementFacts[]>();

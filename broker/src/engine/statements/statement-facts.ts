@@ -1,17 +1,11 @@
 import { isSymbol, leadingTokens, type Token, tokenize, wordOf } from "../../postgres/sql-lexer.ts";
-import type { SessionTrace } from "./session-trace.ts";
+import { RunHistory } from "./run-history.ts";
+import { MAX_SHAPE_CHARS, type SessionTrace } from "./session-trace.ts";
 
 /** Longer statements are rarely repeated, and are neither remembered nor kept prepared. */
 export const MAX_CACHED_SQL_CHARS = 16_000;
 /** Bounds the time that one statement can cost. */
 const MAX_COPY_TOKENS = 20_000;
-const QUICK_MS = 5;
-const QUICK_WHEN_BUSY_MS = 50;
-/** Lets one lucky run be forgotten over some thousands of later ones. */
-const FASTEST_DRIFT = 1.0005;
-const SMALL_RESULT_BYTES = 32 * 1024;
-const RUNS_BEFORE_TRUST = 3;
-const RUNS_AFTER_STALL = 1000;
 
 export const DATA_COMMANDS = new Set([
   "select",
@@ -43,15 +37,14 @@ const DATE_LIKE = /\d[-/.: ]\d|\d{4}/;
 /** Saves a first try inside a transaction. Postgres's own refusal catches whatever this misses. */
 const NEEDS_NO_TRANSACTION = /^(?:vacuum|(?:create|drop) (?:unique )?index concurrently|discard all)\b/;
 
-/** How long the requests that a statement was part of have taken lately. */
-export interface Duration {
-  readonly typicalMs: number;
-  /** Closest to the work itself, without the waits of a busy machine. */
-  readonly fastestMs: number;
+/** What is kept for all the statements that differ only in their literals. */
+export interface Shape {
+  readonly trace: SessionTrace;
+  readonly history: RunHistory;
 }
 
 /** What a statement's text says, and what its earlier runs showed. The reset relies on none of it. */
-export class StatementFacts implements Duration {
+export class StatementFacts {
   /** Why the statement cannot be run as a query, if so. */
   readonly refusal: string | undefined;
   readonly isSelect: boolean;
@@ -75,17 +68,13 @@ export class StatementFacts implements Duration {
   /** As a query by itself it succeeds, and is of no use to any later one. */
   readonly pointlessAlone: boolean;
   readonly trace: SessionTrace;
+  readonly history: RunHistory;
   /** Must run outside a transaction block. */
   autocommit: boolean;
-  /** Undefined until it has completed once. */
-  largestResultBytes: number | undefined;
-  latestResultBytes = 0;
-  typicalMs = Number.POSITIVE_INFINITY;
-  fastestMs = Number.POSITIVE_INFINITY;
-  #runsUntilTrusted = RUNS_BEFORE_TRUST;
-  #readsUntilTrusted = RUNS_BEFORE_TRUST;
+  /** This very text, and not only its shape, has completed. */
+  hasRun = false;
 
-  constructor(sql: string, trace: SessionTrace) {
+  constructor(sql: string, { trace, history }: Shape) {
     const lead = leadingTokens(sql, 4);
     const words = lead.map(wordOf);
     const isData = DATA_COMMANDS.has(words[0]);
@@ -108,47 +97,9 @@ export class StatementFacts implements Duration {
     this.pointlessAlone =
       (NEEDS_BLOCK.test(words.join(" ")) && !/\bwith\s+hold\b/i.test(sql)) || setsWhatIsHidden(sql);
     this.trace = trace;
+    // A write earns its own, because a result that is unexpectedly large would be found only after the commit.
+    this.history = this.isSelect && sql.length <= MAX_SHAPE_CHARS ? history : new RunHistory();
     this.autocommit = NEEDS_NO_TRANSACTION.test(words.join(" "));
-  }
-
-  get quick(): boolean {
-    return (
-      this.#runsUntilTrusted <= 0 &&
-      this.fastestMs < QUICK_MS &&
-      this.typicalMs < QUICK_WHEN_BUSY_MS &&
-      (this.largestResultBytes as number) < SMALL_RESULT_BYTES
-    );
-  }
-
-  /** A busy broker only ever makes a run look slower, so the estimate falls at once and rises slowly. */
-  ran(elapsedMs: number, resultBytes: number): void {
-    this.typicalMs =
-      elapsedMs < this.typicalMs ? elapsedMs : this.typicalMs + (elapsedMs - this.typicalMs) / 8;
-    this.fastestMs = Math.min(elapsedMs, this.fastestMs * FASTEST_DRIFT);
-    this.latestResultBytes = resultBytes;
-    this.largestResultBytes = Math.max(this.largestResultBytes ?? 0, resultBytes);
-    if (this.#runsUntilTrusted > 0) this.#runsUntilTrusted--;
-  }
-
-  failed(): void {
-    this.#runsUntilTrusted = Math.max(this.#runsUntilTrusted, RUNS_BEFORE_TRUST);
-  }
-
-  stalled(): void {
-    this.#runsUntilTrusted = RUNS_AFTER_STALL;
-  }
-
-  /** A SELECT can write through a function. Until it has been seen not to, it is worth asking. */
-  get mayWrite(): boolean {
-    return this.#readsUntilTrusted > 0;
-  }
-
-  /** A commit that waits for a disk or a standby would hold up a shared pipeline, and must not be cancelled. */
-  sawWrite(wrote: boolean | undefined): void {
-    if (wrote === false) this.#readsUntilTrusted = Math.max(0, this.#readsUntilTrusted - 1);
-    if (!wrote) return;
-    this.#readsUntilTrusted = RUNS_BEFORE_TRUST;
-    this.stalled();
   }
 }
 
