@@ -4,6 +4,7 @@ import type { Logger } from "./log.ts";
 /** Each of the broker's own codes, with its HTTP status and the SQLSTATE that wire clients get. */
 const CODES = {
   BAD_REQUEST: [400, "08P01"],
+  BAD_SHARD: [400, "22023"],
   UNAUTHORIZED: [401, "28P01"],
   NOT_FOUND: [404, "42704"],
   OUT_OF_ORDER: [409, "08P01"],

@@ -34,6 +34,7 @@ export function adviseOn(
       ...finding,
       login: pool.login,
       target: pool.target,
+      ...(pool.shard !== undefined && { shard: pool.shard }),
       ...(pool.database && { database: pool.database }),
     }
   );

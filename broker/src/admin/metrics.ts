@@ -1,6 +1,7 @@
 import { setImmediate as nextTurn } from "node:timers/promises";
 import { type Metric, Registry } from "prom-client";
 import type { Budget } from "../budget.ts";
+import type { Place } from "../engine/observer.ts";
 import type { PoolStatus, ReplicaStatus, TenantStatus } from "../engine/status.ts";
 import { BOUNDS_MS, type Histogram } from "./histogram.ts";
 import type { PoolRecord } from "./pool-record.ts";
@@ -103,17 +104,23 @@ function* poolFamilies(tenants: readonly TenantStatus[], recorder: Recorder): Ge
   );
 }
 
-function labelsOf({ tenant, login, target, database }: PoolStatus): Labels {
-  return database === undefined ? { tenant, login, target } : { tenant, login, target, database };
+function labelsOf(pool: PoolStatus): Labels {
+  return { tenant: pool.tenant, login: pool.login, ...placeOf(pool) };
+}
+
+function placeOf({ target, database, shard }: Place): Labels {
+  return {
+    target,
+    ...(database !== undefined && { database }),
+    ...(shard !== undefined && { shard: String(shard) }),
+  };
 }
 
 function* tenantFamilies(tenants: readonly TenantStatus[], recorder: Recorder): Generator<Family> {
   const each = (read: (tenant: TenantStatus) => Series | Series[]): Series[] =>
     tenants.flatMap((tenant) => labelled({ tenant: tenant.name }, read(tenant)));
   const eachReplica = (read: (replica: ReplicaStatus) => Series | Series[]): Series[] =>
-    each(({ replicas }) =>
-      replicas.flatMap((replica) => labelled({ target: replica.target }, read(replica))),
-    );
+    each(({ replicas }) => replicas.flatMap((replica) => labelled(placeOf(replica), read(replica))));
   const codes = (errors: Tally | undefined): Series[] => by("code", errors?.counts ?? []);
 
   yield counter(

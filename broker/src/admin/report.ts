@@ -42,5 +42,6 @@ export interface Advice {
   readonly login: string;
   readonly target: string;
   readonly database?: string;
+  readonly shard?: number;
   readonly text: string;
 }

@@ -1,4 +1,4 @@
-import type { PoolName } from "../engine/observer.ts";
+import type { Place } from "../engine/observer.ts";
 import { printable } from "../log.ts";
 import type { Report, TenantReport } from "./report.ts";
 
@@ -26,16 +26,16 @@ export function statusText({ tenants }: Report): string {
   const failures = each(({ pools }) => pools).flatMap((pool) =>
     pool.connectError === undefined ? [] : [[pool.tenant, pool.login, placeOf(pool), pool.connectError]],
   );
-  const replicas = each(({ replicas }) => replicas).map(({ tenant, target, healthy, lagMs }) => [
+  const replicas = each(({ replicas }) => replicas).map(({ tenant, target, shard, healthy, lagMs }) => [
     tenant,
-    target,
+    onShard(target, shard),
     healthy ? "healthy" : "unhealthy",
     duration(lagMs),
   ]);
   const transactions = each(({ transactions }) => transactions)
     .sort((a, b) => b.ageMs - a.ageMs)
     .map((open) => [
-      ...[open.id, open.tenant, open.login, open.transport, open.backendPid],
+      ...[open.id, open.tenant, open.login, open.transport, onShard(open.backendPid, open.shard)],
       ...[duration(open.ageMs), open.running ? "running" : "idle", open.lastSql],
     ]);
   const slowest = each(({ slowest }) => slowest)
@@ -65,8 +65,12 @@ function running(failing: boolean): string {
   return failing ? "failing" : "serving";
 }
 
-function placeOf({ target, database }: Pick<PoolName, "target" | "database">): string {
-  return database === undefined ? target : `${target}/${database}`;
+function placeOf({ target, database, shard }: Place): string {
+  return onShard(database === undefined ? target : `${target}/${database}`, shard);
+}
+
+function onShard(subject: string | number, shard: number | undefined): string {
+  return shard === undefined ? String(subject) : `${subject} of shard ${shard}`;
 }
 
 function table(title: string, headings: string, rows: readonly Row[]): string {

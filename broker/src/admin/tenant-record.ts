@@ -68,8 +68,8 @@ export class TenantRecord {
 }
 
 /** Only the database's name can have spaces. */
-function keyOf({ login, target, database = "" }: PoolName): string {
-  return `${login} ${target} ${database}`;
+function keyOf({ login, shard, target, database = "" }: PoolName): string {
+  return `${login} ${shard} ${target} ${database}`;
 }
 
 function merged(parts: readonly Times[]): Times {

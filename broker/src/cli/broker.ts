@@ -2,6 +2,7 @@ import { once } from "node:events";
 import type { AddressInfo, Server } from "node:net";
 import { setTimeout as sleep } from "node:timers/promises";
 import { Admin } from "../admin/admin.ts";
+import { requireSameShards } from "../config/shards.ts";
 import type { Config, ServerConfig } from "../config/types.ts";
 import { Engine, SHUTTING_DOWN } from "../engine/engine.ts";
 import type { Logger } from "../log.ts";
@@ -83,6 +84,7 @@ export async function startBroker(
     ...addresses,
     async apply(next) {
       requireSameListeners(config.server, next.server);
+      requireSameShards(engine.config, next);
       log.level = next.log.level;
       const applied = engine.apply(next);
       http.configure();

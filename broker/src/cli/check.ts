@@ -15,8 +15,8 @@ export async function check({ options }: Arguments): Promise<void> {
   let failed = 0;
   async function checkSome(): Promise<void> {
     for (const tenant of unchecked) {
-      for (const { login, target, serverVersion, error, notes } of await checkTenant(tenant)) {
-        const subject = `tenant ${tenant.name}, login ${login}, ${target}`;
+      for (const { login, shard, target, serverVersion, error, notes } of await checkTenant(tenant)) {
+        const subject = `tenant ${tenant.name}, ${shard === undefined ? "" : `shard ${shard}, `}login ${login}, ${target}`;
         tried++;
         if (error === undefined) {
           console.log(printable(`ok      ${subject}: PostgreSQL ${serverVersion}`));

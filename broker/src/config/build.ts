@@ -1,6 +1,12 @@
 import { resolve } from "node:path";
 import type { Problem } from "./problems.ts";
-import type { ConfigFile, LoginTable, TenantTable } from "./schema.ts";
+import {
+  type ConfigFile,
+  type LoginTable,
+  loginTablesOf,
+  shardTablesOf,
+  type TenantTable,
+} from "./schema.ts";
 import { readTls } from "./tls-files.ts";
 import {
   type Config,
@@ -62,10 +68,16 @@ export function buildConfig(file: ConfigFile, directory: string, problems: Probl
 }
 
 function buildTenant(name: string, tenant: TenantTable, directory: string): TenantConfig {
-  const logins = Object.entries({ [DEFAULT_LOGIN]: tenant, ...tenant.logins });
+  const logins = loginTablesOf(tenant);
   return {
     name,
     logins: new Map(logins.map(([loginName, login]) => [loginName, buildLogin(login, directory)])),
+    hasUrl: tenant.url !== undefined,
+    shards: shardTablesOf(tenant).map((shard) => ({
+      ...buildLogin(shard, directory),
+      replicas: shard.replicas,
+    })),
+    shardKeyType: tenant.shard_key_type,
     passwordLogin: tenant.password_login,
     databases: tenant.databases,
     replicas: tenant.replicas,

@@ -2,7 +2,7 @@ import { serversOf } from "../postgres/database-url.ts";
 import { didYouMean } from "./near-miss.ts";
 import { findPasswordClashes } from "./password-clashes.ts";
 import type { KeyPath, Problem } from "./problems.ts";
-import type { ConfigFile, LoginTable, TenantTable } from "./schema.ts";
+import { type ConfigFile, type LoginTable, loginTablesOf, type TenantTable } from "./schema.ts";
 import { DEFAULT_LOGIN, isProtectedUrl } from "./types.ts";
 
 /** Settings that are each valid but cannot hold together. */
@@ -76,11 +76,23 @@ function* inTenant(path: KeyPath, tenant: TenantTable): Generator<Problem> {
       };
     }
   }
+  yield* inShards(path, tenant);
   yield* inLogin(path, tenant);
   for (const [name, login] of Object.entries(tenant.logins)) yield* inLogin([...path, "logins", name], login);
 }
 
-function* inLogin(path: KeyPath, login: LoginTable): Generator<Problem> {
+function* inShards(path: KeyPath, tenant: TenantTable): Generator<Problem> {
+  const { url, shards, shard_key_type, replicas, databases } = tenant;
+  if (shard_key_type && !shards)
+    yield { path: [...path, "shard_key_type"], message: "has no meaning without shards" };
+  if (!url && replicas.length > 0)
+    yield { path: [...path, "replicas"], message: "needs a url; a shard's replicas go in its own table" };
+  if (!url && databases)
+    yield { path: [...path, "databases"], message: "needs a url, on whose server they are" };
+  for (const [index, shard] of (shards ?? []).entries()) yield* inLogin([...path, "shards", index], shard);
+}
+
+function* inLogin(path: KeyPath, login: Omit<LoginTable, "url">): Generator<Problem> {
   if (login.password_file !== undefined && login.password_command !== undefined) {
     yield { path: [...path, "password_command"], message: "cannot be used together with password_file" };
   }
@@ -107,8 +119,10 @@ function* inBackendCaps(file: ConfigFile): Generator<Problem> {
 function writtenMinimums(file: ConfigFile): Map<string, number> {
   const minimums = new Map<string, number>();
   for (const tenant of Object.values(file.tenants)) {
-    for (const login of [tenant, ...Object.values(tenant.logins)]) {
-      for (const server of [login.url, ...tenant.replicas].flatMap(serversOf)) {
+    const shardUrls = (tenant.shards ?? []).flatMap(({ url, replicas }) => [url, ...replicas]);
+    for (const [, login] of loginTablesOf(tenant)) {
+      const ownUrls = tenant.url ? [login.url, ...tenant.replicas] : [];
+      for (const server of [...ownUrls, ...shardUrls].flatMap(serversOf)) {
         minimums.set(server, (minimums.get(server) ?? 0) + (tenant.pool.min ?? 0));
       }
     }

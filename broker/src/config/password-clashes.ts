@@ -1,7 +1,7 @@
 import { credentialsOf, splitDatabaseUrl } from "../postgres/database-url.ts";
 import { matchesPattern, patternsOverlap } from "./patterns.ts";
 import { keyName, type Problem } from "./problems.ts";
-import type { ConfigFile } from "./schema.ts";
+import { type ConfigFile, loginTablesOf } from "./schema.ts";
 
 interface Claim {
   readonly tenant: string;
@@ -17,7 +17,7 @@ export function* findPasswordClashes(file: ConfigFile): Generator<Problem> {
     const path = ["tenants", name, "password_login"];
     const rivals = new Set<string>();
     let hasPassword = false;
-    for (const login of [tenant, ...Object.values(tenant.logins)]) {
+    for (const [, login] of loginTablesOf(tenant)) {
       const { user, database, password } = credentialsOf(splitDatabaseUrl(login.url));
       if (!(password || login.password_file || login.password_command)) continue;
       hasPassword = true;

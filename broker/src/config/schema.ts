@@ -1,6 +1,8 @@
 import { isIP } from "node:net";
 import { z } from "zod";
-import { serverName } from "../postgres/database-url.ts";
+import { serverName, splitDatabaseUrl } from "../postgres/database-url.ts";
+import { isTable } from "./expand-env.ts";
+import { DEFAULT_LOGIN } from "./types.ts";
 import {
   databaseUrl,
   duration,
@@ -35,6 +37,8 @@ const RESERVED_SETTINGS = new Map([
   ["replication", "backends must be ordinary sessions"],
   ["options", "give each setting a key of its own"],
 ]);
+
+const MAX_SHARDS = 1024;
 
 const port = integer(0, 65_535);
 const name = matching(/^\w[\w.-]{0,62}$/, 'a name of up to 63 letters, digits, "_", "-" and "."');
@@ -159,15 +163,27 @@ const loginKeys = {
 
 const login = table("[tenants.NAME.logins.NAME]", loginKeys);
 
-const tenant = table("[tenants.NAME]", {
+const replicas = list(value(databaseUrl)).default([]);
+
+const shard = table("[[tenants.NAME.shards]]", { ...loginKeys, replicas });
+
+/** A URL stands for a table that has only that. */
+function urlAsTable(input: unknown): unknown {
+  return typeof input === "string" ? { url: input } : input;
+}
+
+const tenantKeys = table("[tenants.NAME]", {
   ...loginKeys,
-  logins: named(
-    name,
-    z.preprocess((input) => (typeof input === "string" ? { url: input } : input), login),
-  ).default({}),
+  url: value(databaseUrl).optional(),
+  logins: named(name, z.preprocess(urlAsTable, login)).default({}),
+  shards: list(z.preprocess(urlAsTable, shard))
+    .min(1, "must hold at least one shard")
+    .max(MAX_SHARDS, `must hold at most ${MAX_SHARDS} shards`)
+    .optional(),
+  shard_key_type: value(oneOf("bigint", "text", "uuid")).optional(),
   password_login: setting(flag, false),
   databases: list(value(text)).optional(),
-  replicas: list(value(databaseUrl)).default([]),
+  replicas,
   max_replica_lag: setting(orOff(duration), "5s"),
   idempotency: setting(flag, false),
   idempotency_ttl: setting(duration, "24h"),
@@ -176,6 +192,13 @@ const tenant = table("[tenants.NAME]", {
   on_connect: list(value(text)).default([]),
   pool: orEmpty(pool),
   limits: orEmpty(limits),
+});
+
+const tenant = tenantKeys.refine(({ url, shards }) => url || shards, {
+  path: ["url"],
+  message: "is required",
+  // Also when other keys are wrong, so that all problems are listed at once.
+  when: ({ value }) => isTable(value),
 });
 
 /** The file's keys and defaults. Values come out in milliseconds and bytes, under the file's own names. */
@@ -190,3 +213,20 @@ export const fileSchema = table("the top level", {
 export type ConfigFile = z.output<typeof fileSchema>;
 export type TenantTable = z.output<typeof tenant>;
 export type LoginTable = z.output<typeof login>;
+export type ShardTable = z.output<typeof shard>;
+
+/** A shard whose URL has no password takes the tenant's password_file or password_command. */
+export function shardTablesOf(tenant: TenantTable): ShardTable[] {
+  const { password_file, password_command, shards = [] } = tenant;
+  return shards.map((shard) =>
+    shard.password_file || shard.password_command || splitDatabaseUrl(shard.url).password
+      ? shard
+      : { ...shard, password_file, password_command },
+  );
+}
+
+/** The default login comes first. For a tenant without a url, it is that of the first shard. */
+export function loginTablesOf(tenant: TenantTable): [name: string, login: LoginTable][] {
+  const { url, logins } = tenant;
+  return [[DEFAULT_LOGIN, url ? { ...tenant, url } : shardTablesOf(tenant)[0]], ...Object.entries(logins)];
+}

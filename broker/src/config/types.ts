@@ -83,9 +83,15 @@ export const DEFAULT_LOGIN = "default";
 
 export interface LoginConfig {
   readonly url: string;
+  /** Set for a named login on a shard: its own URL, which gives the user and password for `url`. */
+  readonly credentialsUrl?: string;
   /** Read or run for each new connection, in place of the URL's password. */
   readonly passwordFile: string | undefined;
   readonly passwordCommand: readonly string[] | undefined;
+}
+
+export interface ShardConfig extends LoginConfig {
+  readonly replicas: readonly string[];
 }
 
 /** The only tenant when there is no file. */
@@ -95,6 +101,13 @@ export interface TenantConfig {
   readonly name: string;
   /** Always holds DEFAULT_LOGIN. */
   readonly logins: ReadonlyMap<string, LoginConfig>;
+  /** Without a url, DEFAULT_LOGIN is that of the first shard, and all work has to choose a shard. */
+  readonly hasUrl: boolean;
+  readonly shards: readonly ShardConfig[];
+  /** Undefined goes by each key's own type. */
+  readonly shardKeyType: "bigint" | "text" | "uuid" | undefined;
+  /** Set in a shard's view of the tenant, whose logins and replicas are that shard's. */
+  readonly shard?: number;
   /** Clients may sign in with a login's own user and password. */
   readonly passwordLogin: boolean;
   /** What a client may name beside its login's own database, with `*` for any text. Without it, names are labels. */
@@ -116,7 +129,7 @@ export interface TenantConfig {
   readonly limits: LimitsConfig;
 }
 
-/** Applies to each pool: one per login and database server. A limit that is off is Infinity. */
+/** Applies to each pool: one per login, shard and database server. A limit that is off is Infinity. */
 export interface PoolConfig {
   readonly min: number;
   readonly max: number;

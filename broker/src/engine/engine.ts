@@ -5,6 +5,7 @@ import type { Config, TenantConfig } from "../config/types.ts";
 import { Fault, fault, internalFault, messageOf } from "../errors.ts";
 import type { Logger } from "../log.ts";
 import { SharedCap } from "../pool/shared-cap.ts";
+import { positionOn } from "./backends/bookmark.ts";
 import { migrationLimits, startTimeout } from "./limits.ts";
 import type { Subscriber } from "./listening/shared-listener.ts";
 import type { Observer } from "./observer.ts";
@@ -23,12 +24,14 @@ import {
 } from "./routing/given-names.ts";
 import { type LoginContext, withMigrationLimits } from "./routing/login-context.ts";
 import type { Services } from "./routing/router.ts";
+import { chooseShard, NO_SHARDS } from "./routing/shard-choice.ts";
 import { type ClientOptions, Session } from "./sessions/session.ts";
 import type { Controls, TenantStatus } from "./status.ts";
 import { checkTenant } from "./tenants/check.ts";
 import { Client, type ClientHandler } from "./tenants/clients.ts";
 import type { Login } from "./tenants/login.ts";
 import { PasswordLogins } from "./tenants/password-logins.ts";
+import type { Shard } from "./tenants/shard.ts";
 import { Tenant } from "./tenants/tenant.ts";
 import { kindOf, type Tracer, tracedDone, tracedStep } from "./tracer.ts";
 import { type BeginJob, type Step, type StepJob, TransactionRegistry } from "./transactions/registry.ts";
@@ -38,9 +41,9 @@ export const SHUTTING_DOWN = fault("SHUTTING_DOWN", "this broker is stopping", "
 
 const TOKEN_SHAPE = /^eyJ[\w-]*\.[\w-]+\.[\w-]+$/;
 
-/** What an identity stands for. */
+/** What an identity stands for on one shard. */
 interface Found {
-  readonly tenant: Tenant;
+  readonly shard: Shard;
   readonly login: Login;
   readonly idempotency: IdempotencyTable;
 }
@@ -94,9 +97,7 @@ export class Engine implements Controls, Services {
     this.budget.resize(config.server.maxBufferedBytes);
     this.#configureTenants();
     const routers = new Set(
-      [...this.#tenants.values()].flatMap((tenant) =>
-        [...tenant.logins.values()].map(({ router }) => router),
-      ),
+      [...this.#tenants.values()].flatMap((tenant) => tenant.logins.map(({ router }) => router)),
     );
     const removed = fault("UNAUTHORIZED", "the tenant or login has been removed");
     this.#transactions.stopThoseOf(({ router }) => !routers.has(router), removed);
@@ -106,13 +107,21 @@ export class Engine implements Controls, Services {
 
   /** Throws a Fault when the token's tenant or login does not exist, as do all methods that take an identity. */
   configOf(identity: Identity): TenantConfig {
-    const { config } = this.#find(identity).tenant;
+    const { config } = this.#tenantOf(identity);
     return identity.forMigrations ? { ...config, limits: migrationLimits(config.limits) } : config;
   }
 
+  /** The numbers of the tenant's shards. Having none is a Fault, or a loop over them would do nothing in silence. */
+  shards(identity: Identity): number[] {
+    const { shards } = this.#tenantOf(identity).config;
+    if (shards.length === 0) throw NO_SHARDS;
+    return [...shards.keys()];
+  }
+
   /** Runs a query, a block or, with an outlet, a stream. Throws a Fault when it is refused outright. */
-  run(identity: Identity, work: Work, done: Done, outlet?: Outlet): Job {
-    const { login: found, idempotency } = this.#admit(identity);
+  run(identity: Identity, asked: Work, done: Done, outlet?: Outlet): Job {
+    const work = this.#routed(identity, asked);
+    const { login: found, idempotency } = this.#admit(identity, work.shard);
     const login = contextFor(identity, found);
     if (this.tracer) done = tracedDone(this.tracer(kindOf(work, outlet), work, identity.tenant), done);
     let timer: NodeJS.Timeout | undefined;
@@ -153,17 +162,17 @@ export class Engine implements Controls, Services {
 
   /** The identity to go on with, for a client that has named a database. Rejects with a Fault if it cannot be reached. */
   async enter(identity: Identity, given: Names): Promise<Identity> {
-    const { tenant, login } = this.#find(identity);
-    const { databases, keepsLabels } = tenant.config;
+    const { databases, keepsLabels } = this.#tenantOf(identity).config;
     const database = databases && asPostgresName(given.database || identity.signedInAs?.user || "");
     if (!database) return identity;
+    const { shard, login } = this.#find(identity, undefined);
     if (database === login.router.names.database || (keepsLabels && database === MAINTENANCE_DATABASE))
       return identity;
     try {
-      await tenant.named.use(database, login.name).login.router.route().requireDatabase();
+      await shard.named.use(database, login.name).login.router.route().requireDatabase();
       return { ...identity, database };
     } catch (refusal) {
-      tenant.named.forgetIfUnused(database);
+      shard.named.forgetIfUnused(database);
       if (keepsLabels && (refusal as Fault).code === "3D000") return identity;
       throw refusal;
     }
@@ -171,14 +180,16 @@ export class Engine implements Controls, Services {
 
   /** For a request that comes with a connection string. Rejects with a Fault if that names another database. */
   async checkNames(identity: Identity, given: Names): Promise<Warning[]> {
-    const { router } = this.#find(identity).login;
+    if (!this.#tenantOf(identity).config.hasUrl) return [];
+    const { router } = this.#find(identity, undefined).login;
     if (!mayBeOtherDatabase(given, router.names)) return maintenanceWarnings(given, router.names);
     return lookUpNames(given, router.names, router.route());
   }
 
   /** Opens an interactive transaction, which `step` continues. */
-  begin(identity: Identity, work: Work, transport: string): BeginJob {
-    const login = contextFor(identity, this.#admit(identity).login);
+  begin(identity: Identity, asked: Work, transport: string): BeginJob {
+    const work = this.#routed(identity, asked);
+    const login = contextFor(identity, this.#admit(identity, work.shard).login);
     return tracedStep(
       this.tracer?.("begin", work, identity.tenant),
       this.#transactions.begin(login, work, transport),
@@ -191,20 +202,21 @@ export class Engine implements Controls, Services {
   }
 
   /** Returns the function that unsubscribes. */
-  listen(identity: Identity, channel: string, subscriber: Subscriber): () => void {
-    return this.#admit(identity).login.listener.subscribe(channel, subscriber);
+  listen(identity: Identity, shard: number | undefined, channel: string, subscriber: Subscriber): () => void {
+    return this.#admit(identity, shard).login.listener.subscribe(channel, subscriber);
   }
 
   /** Counts a connection that outlives its requests. Throws a Fault when it is refused. */
   attach(token: string, identity: Identity, handler: ClientHandler): Client {
     if (this.phase === "draining") throw SHUTTING_DOWN;
-    const { clients, config } = this.#find(identity).tenant;
+    const { clients, config } = this.#tenantOf(identity);
     return new Client(clients, config.limits.maxClients, token, identity, handler);
   }
 
   /** For an attached client that speaks the Postgres protocol. */
   openSession(identity: Identity, client: ClientOptions): Session {
-    const { tenant, login } = this.#find(identity);
+    const tenant = this.#tenantOf(identity);
+    const { login } = this.#find(identity, undefined);
     return new Session({
       ...client,
       mode: client.mode ?? (identity.forMigrations ? "session" : undefined),
@@ -215,7 +227,7 @@ export class Engine implements Controls, Services {
       statementsAccount: this.budget.accountsOf(identity.tenant).statements,
       admit: () => {
         client.link.requireRoom();
-        this.#admit(identity);
+        this.#admit(identity, undefined);
       },
       report: (error) => this.report(error, identity, client.id),
       countError: (code) => this.observer.failed(identity.tenant, code),
@@ -281,21 +293,33 @@ export class Engine implements Controls, Services {
     await Promise.all([...this.#tenants.values(), ...this.#departing].map((tenant) => tenant.close()));
   }
 
-  #find(identity: Identity): Found {
+  #tenantOf(identity: Identity): Tenant {
     const tenant = this.#tenants.get(identity.tenant);
-    const login = tenant?.logins.get(identity.login);
-    if (tenant && login) {
-      if (identity.database === undefined) return { tenant, login, idempotency: tenant.idempotency };
-      return { tenant, ...tenant.named.use(identity.database, login.name) };
-    }
+    if (tenant?.config.logins.has(identity.login)) return tenant;
     throw fault("UNAUTHORIZED", "the token names a tenant or login that this broker does not have");
   }
 
+  /** The work with the number of its shard, however it was chosen, and with that shard's part of its bookmark. */
+  #routed(identity: Identity, work: Work): Work {
+    const shard = chooseShard(this.#tenantOf(identity).config, work, work.queries);
+    const bookmark = work.bookmark && positionOn(shard, work.bookmark);
+    return shard === work.shard && bookmark === work.bookmark ? work : { ...work, shard, bookmark };
+  }
+
+  #find(identity: Identity, index: number | undefined): Found {
+    const shard = this.#tenantOf(identity).shard(index);
+    const { login, database } = identity;
+    if (database === undefined)
+      return { shard, login: shard.logins.get(login) as Login, idempotency: shard.idempotency };
+    if (index === undefined) return { shard, ...shard.named.use(database, login) };
+    throw fault("BAD_SHARD", `this connection is to the database "${database}", which has no shards`);
+  }
+
   /** The gate for all new work. */
-  #admit(identity: Identity): Found {
-    const found = this.#find(identity);
+  #admit(identity: Identity, shard: number | undefined): Found {
+    const found = this.#find(identity, shard);
     if (this.phase === "draining") throw SHUTTING_DOWN;
-    const refusal = found.tenant.rateLimit.take(found.login.limits);
+    const refusal = found.shard.rateLimit.take(found.login.limits);
     if (refusal) throw refusal;
     return found;
   }
@@ -354,7 +378,7 @@ export class Engine implements Controls, Services {
     // Expiry has its own, gentler ending.
     if (Date.now() >= identity.expiresAtMs && !this.config.auth.revoked.has(identity.tokenId)) return;
     try {
-      this.#find(await this.auth.verify(token));
+      this.#tenantOf(await this.auth.verify(token));
     } catch (refusal) {
       if (client.token === token) client.handler.evict(refusal as Fault);
     }

@@ -5,7 +5,11 @@ export interface PoolName {
   readonly target: string;
   /** Absent for the login's own database. */
   readonly database?: string | undefined;
+  /** Absent for the tenant's url, wherever a status has it. */
+  readonly shard?: number | undefined;
 }
+
+export type Place = Pick<PoolName, "target" | "database" | "shard">;
 
 /** What the engine reports about one pool. The first three are on the hot path. */
 export interface PoolObserver {

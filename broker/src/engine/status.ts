@@ -12,6 +12,7 @@ export interface PoolStatus extends PoolName, PoolCounts {
 
 export interface ReplicaStatus {
   readonly target: string;
+  readonly shard?: number | undefined;
   readonly healthy: boolean;
   readonly lagMs: number | undefined;
 }
@@ -20,6 +21,7 @@ export interface TransactionStatus {
   /** For `endTransaction`. It is not the handle, and grants nothing. */
   readonly id: string;
   readonly login: string;
+  readonly shard?: number | undefined;
   readonly transport: string;
   readonly backendPid: number;
   readonly ageMs: number;

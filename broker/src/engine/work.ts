@@ -17,8 +17,13 @@ export interface ResultFormat {
 export const JSON_FORMAT: ResultFormat = { values: "json", rows: "objects", dialect: "broker" };
 export const TEXT_FORMAT: ResultFormat = { values: "text", rows: "arrays", dialect: "broker" };
 
+export interface ShardOptions {
+  readonly shard?: number | undefined;
+  readonly shardKey?: bigint | string | undefined;
+}
+
 /** A validated request, the same for every transport. */
-export interface Work {
+export interface Work extends ShardOptions {
   readonly requestId: string;
   readonly queries: readonly Query[];
   /** A block answers with a list of results, a lone query with just its own. */

@@ -78,6 +78,16 @@ export function onReplica(login: Target, replica: Target): Target {
   return { ...login, addresses: replica.addresses, tls, options, wanted: "any", notes: replica.notes };
 }
 
+/** The shard's place and database with the login's own credentials. The login's settings win, since one may be a role. */
+export function onShard(login: Target, shard: Target): Target {
+  const { database, wanted, options } = shard;
+  // Shards may be schemas of one database.
+  const schema = shard.settings.search_path ?? shard.defaults.search_path;
+  const settings = { ...shard.settings, ...login.settings, ...(schema && { search_path: schema }) };
+  const defaults = { ...shard.defaults, ...login.defaults };
+  return { ...onReplica(login, shard), database, wanted, options, settings, defaults };
+}
+
 export function isUnixSocket({ host, ip }: Address): boolean {
   return host.startsWith("/") && !ip;
 }

@@ -32,6 +32,8 @@ const OPTIONS = [
   "replica",
   "bookmark",
   "idempotencyKey",
+  "shard",
+  "shardKey",
 ];
 const STATEMENT_KEYS = new Set(STATEMENT);
 const QUERY_KEYS = new Set([...OPTIONS, ...STATEMENT]);
@@ -48,6 +50,7 @@ export const BODY_SHAPE = new ObjectShape({
   ),
   params: "values",
   settings: new ObjectShape({}),
+  shardKey: new ObjectShape({}),
   queries: { items: new ObjectShape({ sql: "scalar", query: "scalar", params: "values" }), max: MAX_QUERIES },
 });
 
@@ -97,11 +100,18 @@ export function readWork(
     replica: readFlag(body.replica, "replica"),
     bookmark: readBookmark(body.bookmark),
     idempotencyKey,
+    shard: readShard(body.shard),
+    shardKey: readShardKey(body.shardKey),
     traceparent: body.traceparent ?? headerTrace,
   };
 }
 
 export function readStep(body: Body, requestId: string, headerTrace?: string): Step {
+  if (body.shard !== undefined || body.shardKey !== undefined)
+    throw fault(
+      "BAD_SHARD",
+      "a transaction stays on the shard where it began, so a step takes no shard or shardKey",
+    );
   requireKnownKeys(body, STEP_KEYS);
   const end = oneOf(body.end, "end", ["commit", "rollback"] as const);
   const seq = numberOf(body.seq);
@@ -195,6 +205,25 @@ function readBookmark(value: unknown): string | undefined {
   if (value === undefined || value === null) return undefined;
   if (typeof value === "string" && BOOKMARK.test(value)) return value;
   throw badRequest("bookmark must be one that a broker has returned");
+}
+
+/** Unlike other options it cannot be null, which is what JSON makes of NaN, and of a value that is missing. */
+export function readShard(value: unknown): number | undefined {
+  if (value === undefined) return undefined;
+  if (Number.isInteger(numberOf(value))) return numberOf(value);
+  throw fault("BAD_SHARD", "shard must be a whole number");
+}
+
+/** A number counts as it is written. For JSON writers that cannot write a large one, there is {"bigint": "7"}. */
+export function readShardKey(value: unknown): bigint | string | undefined {
+  if (value === undefined || typeof value === "string") return value;
+  const isNumber = !Number.isNaN(numberOf(value));
+  const digits = isNumber ? String(value) : (value as Body | null)?.bigint;
+  if (typeof digits === "string" && /^-?\d{1,100}$/.test(digits)) return BigInt(digits);
+  throw fault(
+    "BAD_SHARD",
+    "shardKey must be a string or a whole number; in JavaScript, a bigint if it is beyond 2^53",
+  );
 }
 
 export function readKey(inBody: unknown, inHeader: string | undefined): string | undefined {

@@ -74,7 +74,7 @@ export function details(tenant, samples, nowMs) {
     "replicas",
     "Replicas",
     [
-      ["Server", "", ({ target }) => target],
+      ["Server", "", placeOf],
       ["State", "", ({ healthy }) => (healthy ? badge("green", "healthy") : badge("red", "unhealthy"))],
       ["Lag", "number", ({ lagMs }) => duration(lagMs)],
     ],
@@ -94,7 +94,7 @@ export function details(tenant, samples, nowMs) {
         ["Last statement", "sql", ({ lastSql }) => el("code", {}, lastSql)],
         ["Login", "", ({ login }) => login],
         ["Over", "", ({ transport }) => transport],
-        ["Backend", "number", ({ backendPid }) => backendPid],
+        ["Backend", "number", ({ backendPid, shard }) => onShard(backendPid, shard)],
         ["Id", "", ({ id }) => el("code", {}, id)],
       ],
       tenant.transactions.toSorted((a, b) => b.ageMs - a.ageMs),
@@ -129,6 +129,10 @@ export function details(tenant, samples, nowMs) {
   ];
 }
 
-function placeOf({ target, database }) {
-  return database === undefined ? target : `${target}/${database}`;
+function placeOf({ target, database, shard }) {
+  return onShard(database === undefined ? target : `${target}/${database}`, shard);
+}
+
+function onShard(subject, shard) {
+  return shard === undefined ? subject : `${subject} of shard ${shard}`;
 }

@@ -1,7 +1,7 @@
 import type { LoginConfig, TenantConfig } from "../../config/types.ts";
 import { Connector } from "../../postgres/connector.ts";
 import { passwordSource } from "../../postgres/password.ts";
-import { addressName, onReplica, parseTarget } from "../../postgres/target.ts";
+import { addressName, onReplica, onShard, parseTarget } from "../../postgres/target.ts";
 
 /** Throws a TargetError for a URL that cannot be used. */
 export function connectorFor(
@@ -11,7 +11,8 @@ export function connectorFor(
   onNote: (note: string) => void,
   database?: string,
 ): Connector {
-  const own = parseTarget(login.url);
+  const place = parseTarget(login.url);
+  const own = login.credentialsUrl ? onShard(parseTarget(login.credentialsUrl), place) : place;
   const primary = { ...own, database: database ?? own.database };
   const timeoutMs = tenant.pool.connectTimeoutMs;
   return new Connector({

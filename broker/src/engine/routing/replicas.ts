@@ -101,6 +101,7 @@ export class Replicas {
     const fit = this.fitFor();
     return this.#replicas.map((replica) => ({
       target: replica.name,
+      shard: this.#setup.config().shard,
       healthy: fit.includes(replica),
       lagMs: replica.position === undefined ? undefined : Math.round(lagOf(replica)),
     }));

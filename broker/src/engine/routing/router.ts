@@ -32,7 +32,7 @@ export interface Scope {
 /** What decides where work goes. The empty destination is the primary. */
 export type Destination = Pick<Work, "replica" | "bookmark">;
 
-/** The pools of one login in one database, each created on first use, and the choice between them. */
+/** The pools of one login in one database of one shard, each created on first use, and the choice between them. */
 export class Router {
   /** Set while the tenant has replicas. */
   replicas: Replicas | undefined;
@@ -56,6 +56,11 @@ export class Router {
 
   get pools(): BackendPool[] {
     return [...this.#pools.values()].sort((a, b) => Number(a.isReplica) - Number(b.isReplica));
+  }
+
+  /** The tenant as this shard has it. */
+  get tenant(): TenantConfig {
+    return this.#tenant;
   }
 
   /** The database and user that the login connects as. */
@@ -84,7 +89,7 @@ export class Router {
   connector(replicaUrl?: string): Connector {
     const warn = (reason: string): void =>
       this.#services.log.warn(
-        { tenant: this.#tenant.name, login: this.#login, reason },
+        { tenant: this.#tenant.name, shard: this.#tenant.shard, login: this.#login, reason },
         "not connected directly",
       );
     const connector =
@@ -133,6 +138,7 @@ export class Router {
       login: this.#login,
       target: replica?.name ?? PRIMARY,
       database,
+      shard: this.#tenant.shard,
     };
     const pool = new BackendPool({
       name,

@@ -1,3 +1,4 @@
+import { configOfShard, shardsOf } from "../../config/shards.ts";
 import { DEFAULT_LOGIN, type TenantConfig } from "../../config/types.ts";
 import { messageOf } from "../../errors.ts";
 import { parseTarget } from "../../postgres/target.ts";
@@ -7,6 +8,7 @@ import { positionRefusal } from "../routing/replicas.ts";
 
 interface CheckResult {
   readonly login: string;
+  readonly shard: number | undefined;
   readonly target: string;
   readonly serverVersion?: string;
   readonly error?: string;
@@ -14,19 +16,38 @@ interface CheckResult {
   readonly notes: readonly string[];
 }
 
-/** Connects once with each login to the primary and to each replica. */
-export function checkTenant(tenant: TenantConfig): Promise<CheckResult[]> {
+/** Shards may share a server, whose connection slots a check must not use up. */
+const SHARDS_AT_ONCE = 8;
+
+/** Connects once with each login to the primary and to each replica, of the url and of every shard. */
+export async function checkTenant(tenant: TenantConfig): Promise<CheckResult[]> {
+  const results: CheckResult[] = [];
+  for (const unchecked = shardsOf(tenant); unchecked.length > 0; ) {
+    const checks = unchecked
+      .splice(0, SHARDS_AT_ONCE)
+      .map((shard) => checkShard(configOfShard(tenant, shard)));
+    results.push(...(await Promise.all(checks)).flat());
+  }
+  return results;
+}
+
+function checkShard(tenant: TenantConfig): Promise<CheckResult[]> {
   const checks = [...tenant.logins].flatMap(([login, config]) =>
     [undefined, ...tenant.replicas].map(async (replicaUrl): Promise<CheckResult> => {
       const target = replicaUrl ? serversOf(replicaUrl).join(",") : PRIMARY;
       const notes: string[] = [];
-      const result = { login, target, notes };
+      const result = { login, shard: tenant.shard, target, notes };
       try {
         notes.push(...parseTarget(replicaUrl ?? config.url).notes);
         const backend = await connectorFor(tenant, config, replicaUrl, (note) => notes.push(note)).open();
         const watched = login === DEFAULT_LOGIN && tenant.replicas.length > 0;
         const refusal = watched && (await positionRefusal(backend, tenant.pool.connectTimeoutMs));
         if (refusal) notes.push(`replicas cannot be followed, so reads go to the primary: ${refusal}`);
+        const encoding = backend.parameters.get("server_encoding");
+        if (tenant.shard !== undefined && encoding !== "UTF8" && (tenant.shardKeyType ?? "text") === "text")
+          notes.push(
+            `text keys are hashed as UTF8, and this database's own partitions hash them as ${encoding}`,
+          );
         await backend.close();
         if (replicaUrl && !backend.inRecovery) return { ...result, error: "the server is not a standby" };
         return { ...result, serverVersion: backend.parameters.get("server_version") };

@@ -29,7 +29,7 @@ export class Login implements LoginContext {
     scope: Scope,
   ) {
     this.name = name;
-    this.log = services.log.child({ tenant: tenant.name });
+    this.log = services.log.child({ tenant: tenant.name, shard: tenant.shard });
     this.router = new Router(name, tenant.logins.get(name) as LoginConfig, tenant, services, scope);
     this.catalog = catalog;
     this.listener = new SharedListener(

@@ -1,167 +1,115 @@
-import { isDeepStrictEqual } from "node:util";
-import { DEFAULT_LOGIN, type LoginConfig, type TenantConfig } from "../../config/types.ts";
+import { configOfShard, shardsOf } from "../../config/shards.ts";
+import type { TenantConfig } from "../../config/types.ts";
 import type { Fault } from "../../errors.ts";
 import type { BackendPool } from "../backends/backend-pool.ts";
-import { IdempotencyTable } from "../requests/idempotency-table.ts";
-import { serversOf } from "../routing/connectors.ts";
-import { LoginCaps } from "../routing/login-caps.ts";
-import { Replicas } from "../routing/replicas.ts";
 import type { Services } from "../routing/router.ts";
+import { NO_SHARD_CHOSEN } from "../routing/shard-choice.ts";
 import { StatementCatalog } from "../statements/catalog.ts";
 import type { OpenTransaction, TenantStatus } from "../status.ts";
 import type { Client } from "./clients.ts";
-import { Login } from "./login.ts";
-import { NamedDatabases } from "./named-databases.ts";
-import { RateLimit } from "./rate-limit.ts";
+import type { Login } from "./login.ts";
+import { Shard } from "./shard.ts";
 
-/** Assembles one tenant's parts, and passes reloads and operators' commands on to them. */
+/** Assembles one tenant's shards, and passes reloads and operators' commands on to them. */
 export class Tenant {
   readonly clients = new Set<Client>();
-  readonly rateLimit = new RateLimit();
-  /** Each in its own database. */
-  readonly logins = new Map<string, Login>();
-  readonly idempotency: IdempotencyTable;
-  readonly named = new NamedDatabases({
-    config: () => this.config,
-    createLogin: (name, catalog, database) => this.#createLogin(name, catalog, database),
-    dismiss: (login) => this.#dismiss(login),
-  });
   config: TenantConfig;
-  readonly #caps = new LoginCaps();
   readonly #services: Services;
   readonly #catalog = new StatementCatalog();
-  /** Removed by a reload or forgotten, and still finishing their work. */
-  readonly #departing = new Set<Login>();
-  #replicas: Replicas | undefined;
+  /** By number. The tenant's url is under undefined. */
+  readonly #shards = new Map<number | undefined, Shard>();
+  /** The url that a reload has removed, while it finishes its work. */
+  readonly #departing = new Set<Shard>();
   #paused = false;
 
   constructor(config: TenantConfig, services: Services) {
     this.config = config;
     this.#services = services;
     this.configure(config);
-    this.idempotency = new IdempotencyTable(this.#defaultLogin, () => this.config);
+  }
+
+  /** On every shard, each in its own database. */
+  get logins(): Login[] {
+    return this.#all.flatMap((shard) => [...shard.logins.values()]);
   }
 
   get pools(): BackendPool[] {
-    return this.#allLogins.flatMap((login) => login.router.pools);
+    return this.#all.flatMap((shard) => shard.pools);
   }
 
   get transactions(): OpenTransaction[] {
-    return this.#loginsAtWork.flatMap((login) => [...login.transactions]);
+    return this.#atWork.flatMap((shard) => shard.transactions);
   }
 
-  /** Opens `min` backends for each login. Rejects with the first failure; the pools keep trying. */
+  /** Throws a Fault when none is given and the tenant has no url. */
+  shard(index: number | undefined): Shard {
+    const shard = this.#shards.get(index);
+    if (!shard) throw NO_SHARD_CHOSEN;
+    return shard;
+  }
+
+  /** Rejects with the first failure; the pools keep trying. */
   async start(): Promise<void> {
-    if (this.config.replicas.length > 0) this.#replicas ??= this.#watchReplicas();
-    for (const { router } of this.#allLogins) router.replicas = this.#replicas;
-    const warming = this.config.pool.min > 0 ? [...this.logins.values()] : [];
-    await Promise.all([...warming.map(({ router }) => router.route().warm()), this.#replicas?.firstLook]);
-    if (this.config.idempotency && warming.length > 0 && !this.#paused) await this.idempotency.ensure();
+    const starts = this.#all.map((shard) => shard.start());
+    await Promise.allSettled(starts);
+    await Promise.all(starts);
   }
 
   setPaused(paused: boolean): void {
     this.#paused = paused;
-    for (const { router } of this.#allLogins) router.setPaused(paused);
+    for (const shard of this.#all) shard.setPaused(paused);
   }
 
   recycle(): void {
     for (const pool of this.pools) pool.recycle("recycled");
   }
 
-  /** Closes idle backends in the database. Only the tenant's own statement may interrupt its listeners. */
   vacate(database: string, servers: readonly string[], isOwn: boolean): void {
-    for (const login of this.#allLogins) {
-      const { url } = this.config.logins.get(login.name) as LoginConfig;
-      const ownServers = serversOf(url);
-      const isThere = isOwn ? ownServers.length > 0 : ownServers.some((each) => servers.includes(each));
-      if (!isThere || login.router.names.database !== database) continue;
-      for (const pool of login.router.pools) pool.recycle("vacated");
-      if (isOwn) login.listener.reconnect();
-      if (login === this.#defaultLogin) this.#replicas?.reconnect();
-    }
+    for (const shard of this.#all) shard.vacate(database, servers, isOwn);
   }
 
-  /** Call `start` afterwards. Backends are replaced, as they come free, only when the way to connect has changed. */
+  /** Call `start` afterwards. The number of shards is the same as before. */
   configure(config: TenantConfig): void {
-    const previous = this.config;
     this.config = config;
-    const changed = (pick: (from: TenantConfig) => unknown): boolean =>
-      !isDeepStrictEqual(pick(previous), pick(config));
-    this.named.review();
-    for (const login of this.#allLogins) {
-      const { name } = login;
-      if (config.logins.has(name)) {
-        const reconnect = changed((from) => [from.settings, from.onConnect, from.logins.get(name)]);
-        login.configure(config, reconnect);
-      } else {
-        this.logins.delete(name);
-        this.#dismiss(login);
-      }
+    for (const index of shardsOf(config)) {
+      const own = configOfShard(config, index);
+      const known = this.#shards.get(index);
+      if (known) known.configure(own);
+      else this.#shards.set(index, new Shard(own, this.#catalog, this.#services, this.#paused));
     }
-    for (const name of config.logins.keys()) {
-      if (!this.logins.has(name)) this.logins.set(name, this.#createLogin(name, this.#catalog, undefined));
-    }
-    if (changed((from) => [from.replicas, from.logins.get(DEFAULT_LOGIN)])) {
-      void this.#replicas?.close();
-      this.#replicas = undefined;
-    }
+    const removed = config.hasUrl ? undefined : this.#shards.get(undefined);
+    if (!removed) return;
+    this.#shards.delete(undefined);
+    this.#departing.add(removed);
+    void removed.close().then(() => this.#departing.delete(removed));
   }
 
   status(): TenantStatus {
+    const pools = this.pools.map((pool) => pool.status());
     return {
       name: this.config.name,
       paused: this.#paused,
-      failing: this.pools.some((pool) => !pool.isReplica && pool.status().connectError !== undefined),
+      failing: this.pools.some((pool, i) => !pool.isReplica && pools[i].connectError !== undefined),
       clients: this.clients.size,
-      pools: this.pools.map((pool) => pool.status()),
-      replicas: this.#replicas?.status() ?? [],
+      pools,
+      replicas: this.#all.flatMap((shard) => shard.replicaStatus()),
       transactions: this.transactions.flatMap((transaction) => transaction.status() ?? []),
     };
   }
 
   stopWork(reason: Fault): void {
-    for (const login of this.#loginsAtWork) login.stopWork(reason);
+    for (const shard of this.#atWork) shard.stopWork(reason);
   }
 
   async close(): Promise<void> {
-    this.idempotency.stopSweeping();
-    this.named.close();
-    await Promise.all([this.#replicas?.close(), ...this.#loginsAtWork.map((login) => login.close())]);
+    await Promise.all(this.#atWork.map((shard) => shard.close()));
   }
 
-  get #defaultLogin(): Login {
-    return this.logins.get(DEFAULT_LOGIN) as Login;
+  get #all(): Shard[] {
+    return [...this.#shards.values()];
   }
 
-  get #loginsAtWork(): Login[] {
-    return [...this.#allLogins, ...this.#departing];
-  }
-
-  get #allLogins(): Login[] {
-    return [...this.logins.values(), ...this.named.logins];
-  }
-
-  #createLogin(name: string, catalog: StatementCatalog, database: string | undefined): Login {
-    const login = new Login(name, this.config, catalog, this.#services, { database, caps: this.#caps });
-    login.router.setPaused(this.#paused);
-    login.router.replicas = this.#replicas;
-    return login;
-  }
-
-  #dismiss(login: Login): void {
-    this.#departing.add(login);
-    void login.close().then(() => this.#departing.delete(login));
-  }
-
-  #watchReplicas(): Replicas {
-    const { router, log } = this.#defaultLogin;
-    return new Replicas({
-      config: () => this.config,
-      connector: (replicaUrl) => router.connector(replicaUrl),
-      log,
-      onLost: (replica) => {
-        for (const login of this.#allLogins) login.router.dropReplica(replica);
-      },
-    });
+  get #atWork(): Shard[] {
+    return [...this.#all, ...this.#departing];
   }
 }

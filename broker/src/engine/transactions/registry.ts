@@ -2,6 +2,7 @@ import { LRUCache } from "lru-cache";
 import { Fault, fault, internalFault } from "../../errors.ts";
 import { startTimeout } from "../limits.ts";
 import type { LoginContext } from "../routing/login-context.ts";
+import { requireShard } from "../routing/shard-choice.ts";
 import type { StatementFacts } from "../statements/statement-facts.ts";
 import { type Job, NO_TIME, type Query, type Work } from "../work.ts";
 import { type Ending, NO_RESULTS, type StepAnswer, Transaction } from "./transaction.ts";
@@ -77,6 +78,7 @@ export class TransactionRegistry {
     let facts: StatementFacts[];
     try {
       if (step.queries instanceof Fault) throw step.queries;
+      requireShard(transaction.login.router.tenant, step.queries);
       facts = transaction.login.catalog.factsOf(step.queries, true);
     } catch (refusal) {
       // The caller meant these statements to be part of it, so the rest must not commit without them.

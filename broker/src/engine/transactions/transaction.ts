@@ -174,6 +174,7 @@ export class Transaction implements OpenTransaction {
     return {
       id: this.id,
       login: this.login.name,
+      shard: this.login.router.tenant.shard,
       transport: this.#transport,
       backendPid: this.#lease.backend.pid,
       ageMs: Math.round(performance.now() - this.#startedAtMs),

@@ -2,11 +2,12 @@ import type { Identity } from "../../auth/authenticator.ts";
 import { Charge, SMALL_BYTES } from "../../budget.ts";
 import type { Engine } from "../../engine/engine.ts";
 import { MAX_UNREAD_NOTIFICATION_BYTES, subscriberTooSlow } from "../../engine/limits.ts";
+import { chooseShard } from "../../engine/routing/shard-choice.ts";
 import type { StepJob } from "../../engine/transactions/registry.ts";
 import { type Done, type Job, type Outlet, type Timing, timingOf } from "../../engine/work.ts";
 import { Fault, fault, howToRaise } from "../../errors.ts";
 import { type Intake, weightOf } from "../intake.ts";
-import { type Body, badRequest, readStep, readWork } from "../request-body.ts";
+import { type Body, badRequest, readShard, readShardKey, readStep, readWork } from "../request-body.ts";
 import { type Handles, stepReply } from "../transaction-handle.ts";
 import type { Outbox } from "./outbox.ts";
 
@@ -122,8 +123,12 @@ export class Requests {
     }
     if (op === "begin") return this.#begin(id, message, identity);
     if (op === "listen") return this.#listen(id, message, identity);
+    if (op === "shards") {
+      this.#succeed(id, Buffer.from(JSON.stringify({ shards: this.#engine.shards(identity) })));
+      return STARTING;
+    }
     if (op !== "step")
-      throw badRequest("op must be query, transaction, script, stream, begin, step or listen");
+      throw badRequest("op must be query, transaction, script, stream, begin, step, listen or shards");
     const handle = this.#handles.open(identity, message.transaction);
     const job = this.#engine.step(handle.id, readStep(message, this.#requestId(id)));
     return this.#answerStep(id, job, message.transaction as string, identity);
@@ -189,15 +194,18 @@ export class Requests {
     return job;
   }
 
-  #listen(id: number, { channel }: Body, identity: Identity): Job {
+  #listen(id: number, message: Body, identity: Identity): Job {
+    const { channel } = message;
     if (typeof channel !== "string") throw badRequest("channel must be a string");
+    const choice = { shard: readShard(message.shard), shardKey: readShardKey(message.shardKey) };
+    const shard = chooseShard(this.#engine.configOf(identity), choice);
     const stop = (reason: Fault): void => {
       unsubscribe();
       if (reason === CANCELLED) this.#succeed(id, UNSUBSCRIBED);
       else this.fail(id, reason, identity);
     };
-    const unsubscribe = this.#engine.listen(identity, channel, {
-      listening: (gap) => this.#outbox.send(gap ? { id, gap } : { id, listening: true }),
+    const unsubscribe = this.#engine.listen(identity, shard, channel, {
+      listening: (gap) => this.#outbox.send(gap ? { id, gap } : { id, listening: true, shard }),
       notified: ({ payload }) => {
         if (this.#outbox.isBehindBy(MAX_UNREAD_NOTIFICATION_BYTES)) stop(subscriberTooSlow());
         else this.#outbox.send({ id, payload });

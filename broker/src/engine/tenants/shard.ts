@@ -1,0 +1,160 @@
+import { isDeepStrictEqual } from "node:util";
+import { DEFAULT_LOGIN, type LoginConfig, type TenantConfig } from "../../config/types.ts";
+import type { Fault } from "../../errors.ts";
+import type { BackendPool } from "../backends/backend-pool.ts";
+import { IdempotencyTable } from "../requests/idempotency-table.ts";
+import { serversOf } from "../routing/connectors.ts";
+import { LoginCaps } from "../routing/login-caps.ts";
+import { Replicas } from "../routing/replicas.ts";
+import type { Services } from "../routing/router.ts";
+import type { StatementCatalog } from "../statements/catalog.ts";
+import type { OpenTransaction, ReplicaStatus } from "../status.ts";
+import { Login } from "./login.ts";
+import { NamedDatabases } from "./named-databases.ts";
+import { RateLimit } from "./rate-limit.ts";
+
+/** The parts that a tenant has once for each shard, and once for its url, which counts as a shard without a number. */
+export class Shard {
+  readonly rateLimit = new RateLimit();
+  /** Each in its own database. */
+  readonly logins = new Map<string, Login>();
+  readonly idempotency: IdempotencyTable;
+  readonly named = new NamedDatabases({
+    config: () => this.config,
+    createLogin: (name, catalog, database) => this.#createLogin(name, catalog, database),
+    dismiss: (login) => this.#dismiss(login),
+  });
+  /** See `configOfShard`. */
+  config: TenantConfig;
+  readonly #caps = new LoginCaps();
+  readonly #services: Services;
+  readonly #catalog: StatementCatalog;
+  /** Removed by a reload or forgotten, and still finishing their work. */
+  readonly #departing = new Set<Login>();
+  #replicas: Replicas | undefined;
+  #paused: boolean;
+
+  constructor(config: TenantConfig, catalog: StatementCatalog, services: Services, paused: boolean) {
+    this.config = config;
+    this.#catalog = catalog;
+    this.#paused = paused;
+    this.#services = services;
+    this.configure(config);
+    this.idempotency = new IdempotencyTable(this.#defaultLogin, () => this.config);
+  }
+
+  get pools(): BackendPool[] {
+    return this.#allLogins.flatMap((login) => login.router.pools);
+  }
+
+  get transactions(): OpenTransaction[] {
+    return this.#loginsAtWork.flatMap((login) => [...login.transactions]);
+  }
+
+  /** Opens `min` backends for each login. Rejects with the first failure; the pools keep trying. */
+  async start(): Promise<void> {
+    if (this.config.replicas.length > 0) this.#replicas ??= this.#watchReplicas();
+    for (const { router } of this.#allLogins) router.replicas = this.#replicas;
+    const warming = this.config.pool.min > 0 ? [...this.logins.values()] : [];
+    await Promise.all([...warming.map(({ router }) => router.route().warm()), this.#replicas?.firstLook]);
+    if (this.config.idempotency && warming.length > 0 && !this.#paused) await this.idempotency.ensure();
+  }
+
+  setPaused(paused: boolean): void {
+    this.#paused = paused;
+    for (const { router } of this.#allLogins) router.setPaused(paused);
+  }
+
+  /** Closes idle backends in the database. Only the tenant's own statement may interrupt its listeners. */
+  vacate(database: string, servers: readonly string[], isOwn: boolean): void {
+    for (const login of this.#allLogins) {
+      const { url } = this.config.logins.get(login.name) as LoginConfig;
+      const ownServers = serversOf(url);
+      // An unsharded tenant's logins may know its one server by different names.
+      const isThere =
+        isOwn && this.config.shards.length === 0
+          ? ownServers.length > 0
+          : ownServers.some((each) => servers.includes(each));
+      if (!isThere || login.router.names.database !== database) continue;
+      for (const pool of login.router.pools) pool.recycle("vacated");
+      if (isOwn) login.listener.reconnect();
+      if (login === this.#defaultLogin) this.#replicas?.reconnect();
+    }
+  }
+
+  /** Call `start` afterwards. Backends are replaced, as they come free, only when the way to connect has changed. */
+  configure(config: TenantConfig): void {
+    const previous = this.config;
+    this.config = config;
+    const changed = (pick: (from: TenantConfig) => unknown): boolean =>
+      !isDeepStrictEqual(pick(previous), pick(config));
+    this.named.review();
+    for (const login of this.#allLogins) {
+      const { name } = login;
+      if (config.logins.has(name)) {
+        const reconnect = changed((from) => [from.settings, from.onConnect, from.logins.get(name)]);
+        login.configure(config, reconnect);
+      } else {
+        this.logins.delete(name);
+        this.#dismiss(login);
+      }
+    }
+    for (const name of config.logins.keys()) {
+      if (!this.logins.has(name)) this.logins.set(name, this.#createLogin(name, this.#catalog, undefined));
+    }
+    if (changed((from) => [from.replicas, from.logins.get(DEFAULT_LOGIN)])) {
+      void this.#replicas?.close();
+      this.#replicas = undefined;
+    }
+  }
+
+  replicaStatus(): ReplicaStatus[] {
+    return this.#replicas?.status() ?? [];
+  }
+
+  stopWork(reason: Fault): void {
+    for (const login of this.#loginsAtWork) login.stopWork(reason);
+  }
+
+  async close(): Promise<void> {
+    this.idempotency.stopSweeping();
+    this.named.close();
+    await Promise.all([this.#replicas?.close(), ...this.#loginsAtWork.map((login) => login.close())]);
+  }
+
+  get #defaultLogin(): Login {
+    return this.logins.get(DEFAULT_LOGIN) as Login;
+  }
+
+  get #loginsAtWork(): Login[] {
+    return [...this.#allLogins, ...this.#departing];
+  }
+
+  get #allLogins(): Login[] {
+    return [...this.logins.values(), ...this.named.logins];
+  }
+
+  #createLogin(name: string, catalog: StatementCatalog, database: string | undefined): Login {
+    const login = new Login(name, this.config, catalog, this.#services, { database, caps: this.#caps });
+    login.router.setPaused(this.#paused);
+    login.router.replicas = this.#replicas;
+    return login;
+  }
+
+  #dismiss(login: Login): void {
+    this.#departing.add(login);
+    void login.close().then(() => this.#departing.delete(login));
+  }
+
+  #watchReplicas(): Replicas {
+    const { router, log } = this.#defaultLogin;
+    return new Replicas({
+      config: () => this.config,
+      connector: (replicaUrl) => router.connector(replicaUrl),
+      log,
+      onLost: (replica) => {
+        for (const login of this.#allLogins) login.router.dropReplica(replica);
+      },
+    });
+  }
+}
