@@ -52,6 +52,7 @@ test("a stored file with every key keeps its meaning", () => {
       wireSocketDir: "/run/broker",
       adminPort: 9002,
       adminHost: "127.0.0.1",
+      workers: 1,
       advertise: "https://broker-1.example:9000",
       tls: { cert: tls.cert, key: tls.key, ca: tls.ca },
       corsOrigins: ["https://app.example"],

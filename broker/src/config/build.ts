@@ -37,6 +37,7 @@ export function buildConfig(file: ConfigFile, directory: string, problems: Probl
       wireSocketDir: server.wire_socket_dir && resolve(directory, server.wire_socket_dir),
       adminPort: server.admin_port,
       adminHost: server.admin_host ?? server.host,
+      workers: server.workers,
       advertise: server.advertise,
       tls: server.tls && readTls(server.tls, directory, problems),
       corsOrigins: server.cors_origins,

@@ -15,7 +15,7 @@ const MAX_PROBLEMS_SHOWN = 20;
 
 /** Command-line flags, which replace keys of [server]. */
 type ServerOverrides = Partial<
-  Record<"host" | "port" | "wire_port" | "wire_socket_dir" | "admin_port", string>
+  Record<"host" | "port" | "wire_port" | "wire_socket_dir" | "admin_port" | "workers", string>
 >;
 
 type Document = Record<string, unknown>;

@@ -1,6 +1,8 @@
 import { isIP } from "node:net";
 import { z } from "zod";
+import { messageOf } from "../errors.ts";
 import { serverName, splitDatabaseUrl } from "../postgres/database-url.ts";
+import { usableCores } from "./cores.ts";
 import { isTable } from "./expand-env.ts";
 import { DEFAULT_LOGIN } from "./types.ts";
 import {
@@ -49,6 +51,22 @@ function host(input: unknown): string {
   throw new Error("must be an IP address or a host name, without a scheme or port");
 }
 
+const MAX_WORKERS = 256;
+/** Counted once, so that a reload is not refused after the CPU limit has changed. */
+let cores: number | undefined;
+
+function workers(input: unknown): number {
+  if (input === "auto") {
+    cores ??= Math.min(usableCores(), MAX_WORKERS);
+    return cores;
+  }
+  try {
+    return integer(1, MAX_WORKERS)(input);
+  } catch (error) {
+    throw new Error(`${messageOf(error)}, or "auto"`);
+  }
+}
+
 function advertised(input: unknown): string {
   const address = origin(input);
   if (["0.0.0.0", "[::]"].includes(new URL(address).hostname)) {
@@ -85,6 +103,7 @@ const server = table("[server]", {
   wire_socket_dir: value(text).optional(),
   admin_port: value(port).optional(),
   admin_host: value(host).optional(),
+  workers: setting(workers, 1),
   advertise: value(advertised).optional(),
   tls: table("[server.tls]", { cert: value(text), key: value(text), ca: value(text).optional() }).optional(),
   cors_origins: list(value((input) => (input === "*" ? input : origin(input)))).default([]),

@@ -17,6 +17,8 @@ export interface ServerConfig {
   /** Where the wire port also has a unix socket. */
   readonly wireSocketDir: string | undefined;
   readonly adminHost: string;
+  /** How many processes serve clients, with "auto" resolved. */
+  readonly workers: number;
   readonly advertise: string | undefined;
   /** PEM contents. `ca` is trusted when forwarding to another broker. */
   readonly tls: { readonly cert: string; readonly key: string; readonly ca: string | undefined } | undefined;
