@@ -59,7 +59,7 @@ function httpTransport(options: Partial<ClientOptions>, defaultFetch?: Fetch): T
       if (!TOKEN.test((token as string) ?? ""))
         return misuse("The token (BROKER_TOKEN) is missing or invalid");
       // Hanging up on a begin whose reply is on its way would lose the handle, and with it the rollback.
-      const late = route === "begin" ? new AbortController() : undefined;
+      const late = op === "begin" ? new AbortController() : undefined;
       const stopWatching =
         late && onAbortOrTimeout(() => setTimeout(() => late.abort(), GRACE_MS), call.signal);
       try {
@@ -84,15 +84,18 @@ function httpTransport(options: Partial<ClientOptions>, defaultFetch?: Fetch): T
       } catch (error) {
         return networkFailure(error as Error, call);
       } finally {
-        stopWatching?.();
+        // A batch is still being read, and its signal is its own.
+        if (route === op) stopWatching?.();
       }
     }
 
     const text = JSON.stringify(body);
-    const mayShare = call.options.batch !== false && (op === "query" || op === "transaction");
+    const mayShare = call.options.batch !== false && !/stream|script/.test(op);
+    const batchRoute = /begin|step/.test(op) ? `batch/${op}` : "batch";
     const member = call.trace ? JSON.stringify({ ...call.trace, ...body }) : text;
     return (
-      (mayShare && (await travelTogether(forming, url, token, post, member, call))) || post(op, text, call)
+      (mayShare && (await travelTogether(forming, url, batchRoute, token, post, member, call))) ||
+      post(op, text, call)
     );
   }
   return { send };

@@ -30,7 +30,7 @@ export interface Options extends Pick<RequestOptions, "settings" | "priority" | 
   retries?: number;
   /** Makes a query or block run at most once. `true` generates a key for each. */
   idempotencyKey?: string | true;
-  /** With `false`, queries that are issued together do not share an HTTP request. */
+  /** With `false`, queries and transactions that are issued together do not share an HTTP request. */
   batch?: boolean;
   types?: Parsers;
   columnNames?: ColumnNames;

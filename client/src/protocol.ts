@@ -166,7 +166,7 @@ export type StreamMessage =
   | ({ done: true; command: string; rowCount: number | null } & Committed)
   | Failure;
 
-/** POST /v1/batch takes an array of these. */
+/** POST /v1/batch takes an array of these. /v1/batch/begin and /v1/batch/step take those of their routes. */
 export type BatchRequest = QueryRequest | BlockRequest;
 
 /** A line of /v1/batch. `id` is the position of its request. */

@@ -1,4 +1,4 @@
-import type { Call } from "./call.ts";
+import { type Call, startCall } from "./call.ts";
 import { misuse } from "./errors.ts";
 import { MAX_STATEMENTS_PER_STEP, ROLLBACK_TIMEOUT_MS } from "./limits.ts";
 import type { ErrorBody, Statement } from "./protocol.ts";
@@ -58,7 +58,9 @@ export function transactionSteps(transport: Transport, call: Call, begin: Body):
       if (transaction || error.outcome !== "rolled_back") sendRollback();
       handle = undefined;
       // Nothing commits without our commit, so only a commit can leave the outcome unknown.
-      if (error.outcome === "unknown" ? !end : hasBegun) error.outcome &&= "rolled_back";
+      // The error is copied, because a batch that is cut gives the same one to other transactions' commits.
+      if (error.outcome === "unknown" ? !end : hasBegun && error.outcome)
+        reply.error = { ...error, outcome: "rolled_back" };
     }
     sent.shift()?.[1]?.(reply);
     // These did not run. Sent again, they get Postgres's own answer.
@@ -70,8 +72,9 @@ export function transactionSteps(transport: Transport, call: Call, begin: Body):
     handle = undefined;
     if (!transaction) return;
     // A call of its own, since the transaction's may be aborted or out of time.
-    const ownCall = { ...call, deadline: undefined, signal: AbortSignal.timeout(ROLLBACK_TIMEOUT_MS) };
-    await request(transport, "step", { transaction, end: "rollback" }, ownCall);
+    const ownCall = startCall({ ...call.options, signal: undefined, timeout: ROLLBACK_TIMEOUT_MS });
+    await request(transport, "step", { transaction, end: "rollback" }, { ...call, ...ownCall });
+    ownCall.end?.();
   }
 
   return {

@@ -75,27 +75,6 @@ test("a process that thaws with its sockets silently dropped writes on new ones"
   assert.equal(program.stdout, "frozen\ndone\n", program.stderr);
 });
 
-test("transactions that wait for each other finish when only six requests may wait for headers, as on Workers", async (t) => {
-  let free = 6;
-  const queue = [];
-  async function limitedFetch(url, init) {
-    if (--free < 0) await new Promise((resolve) => queue.push(resolve));
-    return fetch(url, init).finally(() => {
-      free++;
-      queue.shift()?.();
-    });
-  }
-  await postgres.query("create table counter as select 0 as n");
-  const { sql } = openClient(t, "http", { url: broker.url, token, fetch: limitedFetch, timeout: 30_000 });
-  async function increment(tx) {
-    await one(tx);
-    const [{ n }] = await tx`select n from counter for update`;
-    await tx`update counter set n = ${n + 1}`;
-  }
-  await Promise.all(Array.from({ length: 15 }, () => sql.transaction(increment)));
-  assert.deepEqual(await postgres.query("table counter"), [{ n: 15 }]);
-});
-
 for (const transport of [...TRANSPORTS, "node"]) {
   test(`a failed TLS handshake is not_run over ${transport}`, async (t) => {
     const untrusted = createServer(makeCertificates(), (_, response) => response.end());

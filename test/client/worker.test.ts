@@ -4,6 +4,8 @@ import { join } from "node:path";
 import { after, beforeEach, test } from "node:test";
 import { ROOT, startBroker } from "../support/broker.ts";
 import { startPostgres } from "../support/postgres.ts";
+import { startRelay } from "../support/relay.ts";
+import { until } from "../support/wait.ts";
 import { startWorker } from "../support/workerd.ts";
 
 const MAX = 5;
@@ -109,4 +111,43 @@ test("overlapping invocations can each open, use and close a socket", async (t) 
     replies.map(({ body }) => body),
     numbers.map((n) => [{ n: n * 2 }]),
   );
+});
+
+test("overlapping invocations each run many transactions on one row, and share no request", async (t) => {
+  const worker = await startWorker(
+    join(ROOT, "test/support/client-programs/transactions-worker.js"),
+    bindings,
+  );
+  t.after(worker.close);
+  const replies = await Promise.all([1, 2].map((id) => worker.call("POST", "/", { id, count: 25 })));
+  assert.deepEqual(replies, Array(2).fill({ status: 200, body: { mixed: [] } }));
+  assert.deepEqual(await balances(), [125, 125]);
+
+  await t.test("the otel entry makes spans there, and sends their context", async () => {
+    const { sent, spans } = (await worker.call("GET", "/")).body;
+    assert.deepEqual(
+      spans.map(({ name, traceId, spanId }) => [name, `00-${traceId}-${spanId}-01`]),
+      [
+        ["SELECT", sent[0]],
+        ["COMMIT", sent[1]],
+      ],
+    );
+  });
+});
+
+test("a Durable Object serves all its requests on one socket, and opens another when that is cut", async (t) => {
+  const relay = await startRelay(broker.port);
+  const worker = await startWorker(
+    join(ROOT, "examples/durable-object/index.ts"),
+    { ...bindings, BROKER_URL: `http://127.0.0.1:${relay.port}` },
+    { flags: [], durableObjects: { BANK: { className: "Bank", useSQLite: true } } },
+  );
+  t.after(() => worker.close().then(relay.close));
+  const withdraw = async () => (await worker.call("POST", "/")).body.balance;
+  const left = await Promise.all(Array.from({ length: 20 }, withdraw));
+  assert.deepEqual([new Set(left).size, await withdraw(), relay.accepted], [20, 79, 1]);
+
+  relay.cutAll();
+  // A call that races the loss of the socket fails, and is rolled back.
+  assert.deepEqual([await until(withdraw), relay.accepted], [78, 2]);
 });

@@ -16,11 +16,9 @@ export function openClient(t, transport, options) {
   if (transport === "http") {
     const record = (url, init) => {
       const body = JSON.parse(init.body);
-      frames.push(
-        Array.isArray(body)
-          ? body.map((each) => ({ op: each.queries ? "transaction" : "query", ...each }))
-          : [{ op: url.split("/").at(-1), ...body }],
-      );
+      const route = url.split("/").at(-1);
+      const opOf = ({ queries }) => (route === "batch" ? (queries ? "transaction" : "query") : route);
+      frames.push([body].flat().map((each) => ({ op: opOf(each), ...each })));
       sent.push(...frames.at(-1));
       return fetch(url, init);
     };

@@ -12,6 +12,7 @@ const source = (name) => join(ROOT, `client/src/${name}.ts`);
 const CLIENT_SOURCE = {
   "broker-client": source("index"),
   "broker-client/ws": source("ws"),
+  "broker-client/otel": source("otel"),
   "broker-client/drizzle": source("drizzle"),
   "broker-client/kysely": source("kysely"),
 };
@@ -20,7 +21,12 @@ const CLIENT_SOURCE = {
 export async function startWorker(
   entry,
   bindings,
-  { alias = CLIENT_SOURCE, date = WRANGLER.compatibility_date, flags = WRANGLER.compatibility_flags } = {},
+  {
+    alias = CLIENT_SOURCE,
+    date = WRANGLER.compatibility_date,
+    flags = WRANGLER.compatibility_flags,
+    durableObjects = {},
+  } = {},
 ) {
   const { outputFiles } = await build({
     entryPoints: [entry],
@@ -28,6 +34,7 @@ export async function startWorker(
     format: "esm",
     write: false,
     alias,
+    external: ["cloudflare:workers"],
   });
   const worker = new Miniflare(
     convertV4MiniflareOptions({
@@ -38,6 +45,7 @@ export async function startWorker(
       host: "127.0.0.1",
       cf: false,
       bindings,
+      durableObjects,
     }),
   );
   const url = await worker.ready;

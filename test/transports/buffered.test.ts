@@ -111,6 +111,9 @@ test("requests and results larger than the whole budget are served, one after an
 test("an unread result makes only its own tenant wait, and is dropped at its deadline", async () => {
   const socket = await unread(hasty.token, rowsOf(15));
   await until(async () => (await hasty.query("select 1")).body.error?.code === "BUFFERS_FULL");
+  // On a 413 the client sends each step by itself, and a small one is always taken.
+  const rollbacks = Array(50).fill({ transaction: "x".repeat(100), end: "rollback" });
+  assertFailure(await hasty.post("/v1/batch/step", rollbacks), "413 REQUEST_TOO_LARGE not_run");
   assert.equal(await other.value("select 1"), 1);
   await untilFree("hasty", "results");
   assert.equal(await hasty.value("select 1"), 1);

@@ -90,7 +90,8 @@ export function* readJson(bytes: Buffer, shape: Shape): Sliced<unknown> {
 
 export interface Item {
   readonly value: unknown;
-  /** The size of its text. */
+  /** Where its text starts, and the size of it. */
+  readonly start: number;
   readonly bytes: number;
 }
 
@@ -101,7 +102,7 @@ export interface Item {
 export function* readEach(bytes: Buffer, shape: Shape, take: (items: Item[]) => void): Sliced<void> {
   const scanner = new Scanner(bytes);
   if (scanner.peek() !== OPEN_ARRAY)
-    return take([{ value: yield* readJson(bytes, shape), bytes: bytes.length }]);
+    return take([{ value: yield* readJson(bytes, shape), start: 0, bytes: bytes.length }]);
   const inParts = bytes.length > SLICE_BYTES;
   if (inParts) yield* readJson(bytes, "scalar");
   const items: Item[] = [];
@@ -115,7 +116,7 @@ export function* readEach(bytes: Buffer, shape: Shape, take: (items: Item[]) => 
     const first = scanner.peek();
     const start = scanner.at;
     const value = isOpening(first) ? yield* readContainer(scanner, shape) : readScalar(scanner, first);
-    items.push({ value, bytes: scanner.at - start });
+    items.push({ value, start, bytes: scanner.at - start });
   }
   scanner.expectEnd();
   take(items);

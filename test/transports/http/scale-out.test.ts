@@ -55,6 +55,29 @@ test("any broker passes a step to the owner, with its request id, timing and err
   assert.deepEqual([status, body.error.code, body.error.requestId], [400, "22012", "far"]);
 });
 
+test("each step of a batch goes to its own owner, and fails by itself", async (t) => {
+  const [owner, dead] = await Promise.all([serve(t), serve(t)]);
+  const handles = await Promise.all([owner, other, dead].map((each) => begin(each, "select")));
+  await dead.close();
+  const queries = [{ sql: "insert into notes values ($1)", params: ["batched"] }];
+  const steps = [...handles, "forged"].map((transaction) => ({
+    transaction,
+    seq: 1,
+    queries,
+    end: "commit",
+  }));
+  const { text } = await other.post("/v1/batch/step", steps);
+  const lines = text
+    .trimEnd()
+    .split("\n")
+    .map((line) => JSON.parse(line));
+  assert.deepEqual(
+    lines.sort((a, b) => a.id - b.id).map(({ results, error }) => error?.code ?? results[0].rowCount),
+    [1, 1, "OWNER_UNREACHABLE", "NOT_FOUND"],
+  );
+  assert.equal(await count("batched"), 2);
+});
+
 test("a draining owner still takes forwarded steps", async (t) => {
   const owner = await serve(t);
   const transaction = await begin(owner, insert("drained"));

@@ -1,12 +1,14 @@
-import { type Job, type Timing, timingOf, type Work } from "../../engine/work.ts";
-import { Fault, fault } from "../../errors.ts";
+import { type Job, type Timing, timingOf } from "../../engine/work.ts";
+import { fault } from "../../errors.ts";
 import { readEach } from "../../json/reader.ts";
 import type { Sliced } from "../../json/slices.ts";
 import { ByteWriter } from "../../postgres/byte-writer.ts";
-import { weightOf } from "../intake.ts";
-import { asObject, BODY_SHAPE, badRequest, readWork } from "../request-body.ts";
+import { BUFFERS_FULL, weightOf } from "../intake.ts";
+import { asObject, BODY_SHAPE, type Body, badRequest, MAX_QUERIES, readWork } from "../request-body.ts";
 import { answerHead } from "../request-id.ts";
+import type { Handles } from "../transaction-handle.ts";
 import type { Exchange, Parsed } from "./exchange.ts";
+import { type Received, startBegin, startStep } from "./routes.ts";
 
 const MAX_REQUESTS = 1000;
 const MAX_STATEMENTS = 10_000;
@@ -21,81 +23,111 @@ const TOO_MANY = fault(
   { hint: "This limit is fixed. Send several batches." },
 );
 
-/** Runs independent queries and blocks, and answers each with a line as it finishes. */
-export async function batch(exchange: Exchange): Promise<void> {
-  const { engine, id: batchId } = exchange;
+const NO_ROOM_FOR_STEPS = fault(
+  "REQUEST_TOO_LARGE",
+  "there is no room for this many steps at once",
+  "not_run",
+  { hint: "Send each by itself: a small step is always taken." },
+);
+
+/**
+ * Transactions that are answered in one write send their next steps in one request, and a Worker has few
+ * requests to spend. So an answer waits a moment for the others, though it may be holding a lock.
+ */
+const STEP_GATHER_MS = 5;
+
+export type BatchKind = "work" | "begin" | "step";
+
+/** Runs queries and blocks, begins or steps, each by itself, and answers each with a line as it finishes. */
+export async function batch(exchange: Exchange, handles: Handles, kind: BatchKind): Promise<void> {
+  const { engine } = exchange;
   if (exchange.header("idempotency-key"))
     throw badRequest("a batch takes no Idempotency-Key header; give each request its own idempotencyKey");
-  const { identity, body: requests } = await exchange.readWith(exchange.bearerToken(), (text) =>
-    readBatch(text, batchId, exchange.header("traceparent")),
-  );
-  const lines = new Lines(exchange, requests.length);
-  const jobs: Job[] = [];
-  for (const [id, work] of requests.entries()) {
-    const fail = (error: unknown, timing?: Timing): void => {
-      const { reply } = engine.report(error, identity, `${batchId}.${id}`);
-      lines.add(id, Buffer.from(JSON.stringify(reply)), timing);
-    };
-    try {
-      if (work instanceof Fault) throw work;
-      jobs.push(
-        engine.run(identity, work, (answer, timing) =>
-          answer instanceof Fault ? fail(answer, timing) : lines.add(id, answer, timing),
-        ),
-      );
-    } catch (error) {
-      fail(error);
+  const read = await exchange.readWith(exchange.bearerToken(), readBatch, kind === "step").catch((error) => {
+    throw kind === "step" && error === BUFFERS_FULL ? NO_ROOM_FOR_STEPS : error;
+  });
+  const { identity, body: members } = read;
+  const lines = new Lines(exchange, members.length, kind === "work" ? 0 : STEP_GATHER_MS);
+
+  function start(request: Received, answer: (body: unknown, timing?: Timing) => void): Job {
+    const { body, requestId } = request;
+    if (kind === "work") {
+      const workKind = "queries" in body ? "transaction" : "query";
+      const work = readWork(workKind, body, requestId, undefined, exchange.header("traceparent"));
+      return engine.run(identity, work, answer);
     }
+    const running = (kind === "begin" ? startBegin : startStep)(exchange, handles, request);
+    running.response.then(({ body, timing }) => answer(body, timing), answer);
+    return running;
   }
+
+  const jobs = members.map(({ value, text }, id) => {
+    const requestId = `${exchange.id}.${id}`;
+    function answer(result: unknown, timing?: Timing): void {
+      const failure = () => Buffer.from(JSON.stringify(engine.report(result, identity, requestId).reply));
+      lines.add(id, Buffer.isBuffer(result) ? result : failure(), timing);
+    }
+    try {
+      const body = asObject(value, "each request of a batch");
+      return start({ identity, requestId, body, bytes: text }, answer);
+    } catch (error) {
+      answer(error);
+      return undefined;
+    }
+  });
   exchange.stopOnHangUp({
     stop(reason) {
       // From the last, so that a backend that one frees is not given to another that is about to be stopped.
-      for (const job of jobs.toReversed()) job.stop(reason);
+      // A transaction whose answer has left may be in its next step by now.
+      for (let id = jobs.length - 1; id >= 0; id--) if (!lines.hasSent(id)) jobs[id]?.stop(reason);
     },
   });
 }
 
-/** Nothing starts until all has been read, so a batch that is refused as a whole has not run. */
-function* readBatch(text: Buffer, batchId: string, traceparent?: string): Sliced<Parsed<(Work | Fault)[]>> {
-  const requests: (Work | Fault)[] = [];
-  let weight = 0;
-  let statements = 0;
-  yield* readEach(text, BODY_SHAPE, (items) => {
-    for (const { value } of items) {
-      try {
-        const body = asObject(value, "each request of a batch");
-        const work = readWork(
-          "queries" in body ? "transaction" : "query",
-          body,
-          `${batchId}.${requests.length}`,
-          undefined,
-          traceparent,
-        );
-        statements += work.queries.length;
-        weight += weightOf(body, 0);
-        requests.push(work);
-      } catch (error) {
-        if (!(error instanceof Fault)) throw error;
-        requests.push(error);
-      }
-      if (requests.length > MAX_REQUESTS || statements > MAX_STATEMENTS) throw TOO_MANY;
-    }
-  });
-  if (requests.length === 0) throw badRequest("a batch must hold at least one request");
-  return { body: requests, weight: weight + text.length };
+interface Member {
+  readonly value: unknown;
+  readonly text: Buffer;
 }
 
-/** Gathers the answers of one turn of the event loop into one write. */
+/** Nothing starts until all has been read, so a batch that is refused as a whole has not run. */
+function* readBatch(text: Buffer): Sliced<Parsed<Member[]>> {
+  const members: Member[] = [];
+  let weight = text.length;
+  let statements = 0;
+  yield* readEach(text, BODY_SHAPE, (items) => {
+    for (const { value, start, bytes } of items) {
+      const body = (value ?? {}) as Body;
+      members.push({ value, text: text.subarray(start, start + bytes) });
+      weight += weightOf(body, 0);
+      // A list that is too long fails by itself.
+      statements +=
+        Array.isArray(body.queries) && body.queries.length <= MAX_QUERIES ? body.queries.length : 1;
+      if (members.length > MAX_REQUESTS || statements > MAX_STATEMENTS) throw TOO_MANY;
+    }
+  });
+  if (members.length === 0) throw badRequest("a batch must hold at least one request");
+  return { body: members, weight };
+}
+
+/** Gathers the answers of `gatherMs`, or of one turn of the event loop, into one write. */
 class Lines {
   readonly #exchange: Exchange;
+  readonly #gatherMs: number;
   readonly #out = new ByteWriter(4000);
+  readonly #sent = new Set<number>();
+  readonly #gathered: number[] = [];
   #unanswered: number;
   #flushDue = false;
 
-  constructor(exchange: Exchange, count: number) {
+  constructor(exchange: Exchange, count: number, gatherMs: number) {
     this.#exchange = exchange;
     this.#unanswered = count;
+    this.#gatherMs = gatherMs;
     exchange.contentType = "application/x-ndjson";
+  }
+
+  hasSent(id: number): boolean {
+    return this.#sent.has(id);
   }
 
   /** `answer` is a JSON object that has at least one member. */
@@ -106,19 +138,23 @@ class Lines {
     // Spliced json may hold line breaks as white space.
     for (let at = answer.indexOf(NEWLINE); at !== -1; at = answer.indexOf(NEWLINE, at)) answer[at] = SPACE;
     out.bytes(answer, 1).byte(NEWLINE);
+    this.#gathered.push(id);
     if (--this.#unanswered === 0 || out.length >= WRITE_BYTES) {
       this.#flush();
     } else if (!this.#flushDue) {
       this.#flushDue = true;
-      setImmediate(() => {
+      const flush = (): void => {
         this.#flushDue = false;
         this.#flush();
-      });
+      };
+      if (this.#gatherMs > 0) setTimeout(flush, this.#gatherMs);
+      else setImmediate(flush);
     }
   }
 
   #flush(): void {
     if (this.#out.length === 0) return;
+    for (const id of this.#gathered.splice(0)) this.#sent.add(id);
     this.#exchange.beginSuccess();
     if (this.#unanswered === 0) this.#exchange.end(this.#out.take());
     else this.#exchange.send(this.#out.take());

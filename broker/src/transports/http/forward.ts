@@ -3,6 +3,7 @@ import https from "node:https";
 import tls from "node:tls";
 import type { Identity } from "../../auth/authenticator.ts";
 import type { Step } from "../../engine/transactions/registry.ts";
+import type { Job, Timing } from "../../engine/work.ts";
 import { fault, messageOf } from "../../errors.ts";
 import type { Exchange } from "./exchange.ts";
 
@@ -26,13 +27,23 @@ function secureAgent(ca: string | undefined): https.Agent {
   return trusted.agent;
 }
 
+export interface StepResponse {
+  readonly status: number;
+  /** A JSON object. */
+  readonly body: Buffer;
+  readonly timing?: Timing;
+  readonly retryAfter?: number | undefined;
+  /** Those of the owner's response, if the step was forwarded. */
+  readonly headers?: http.IncomingHttpHeaders;
+}
+
+/** A begin or step under way, here or on another broker. Stopping it ends its transaction. */
+export interface RunningStep extends Job {
+  readonly response: Promise<StepResponse>;
+}
+
 /** Passes a step to the broker that holds its transaction. `owner` comes from a verified handle. */
-export async function forwardStep(
-  exchange: Exchange,
-  owner: string,
-  bytes: Buffer,
-  step: Step,
-): Promise<void> {
+export function forwardStep(exchange: Exchange, owner: string, bytes: Buffer, step: Step): RunningStep {
   const { engine } = exchange;
   const { limits, pool } = engine.configOf(exchange.identity as Identity);
   const url = new URL(`${owner.replace(/\/$/, "")}/v1/step`);
@@ -42,7 +53,7 @@ export async function forwardStep(
     agent: secure ? secureAgent(engine.config.server.tls?.ca) : plainAgent,
     headers: {
       authorization: exchange.header("authorization"),
-      "x-request-id": exchange.id,
+      "x-request-id": step.requestId,
       prefer: exchange.prefersInBody ? "in-body" : "",
       [FORWARDED_HEADER]: "1",
       ...(exchange.header("traceparent") && { traceparent: exchange.header("traceparent") }),
@@ -64,23 +75,21 @@ export async function forwardStep(
     if (socket.connecting) socket.once(secure ? "secureConnect" : "connect", onConnected);
     else onConnected();
   });
-  exchange.stopOnHangUp({ stop: () => request.destroy(new Error("the caller hung up")) });
 
-  try {
-    const response = await new Promise<http.IncomingMessage>((resolve, reject) => {
-      request.on("response", resolve).on("error", reject).end(bytes);
-    });
-    const body = Buffer.concat(await response.toArray());
-    for (const name of ["server-timing", "retry-after"]) {
-      const value = response.headers[name];
-      if (value && !exchange.outgoing.headersSent) exchange.outgoing.setHeader(name, value);
+  async function respond(): Promise<StepResponse> {
+    try {
+      const response = await new Promise<http.IncomingMessage>((resolve, reject) => {
+        request.on("response", resolve).on("error", reject).end(bytes);
+      });
+      const body = Buffer.concat(await response.toArray());
+      return { status: response.statusCode ?? 502, body, headers: response.headers };
+    } catch (error) {
+      const why = (error as NodeJS.ErrnoException).code ?? messageOf(error);
+      const message = `the broker that holds the transaction cannot be reached (${why})`;
+      throw fault("OWNER_UNREACHABLE", message, connected ? "unknown" : "not_run");
+    } finally {
+      clearTimeout(timer);
     }
-    exchange.reply(response.statusCode ?? 502, body);
-  } catch (error) {
-    const why = (error as NodeJS.ErrnoException).code ?? messageOf(error);
-    const message = `the broker that holds the transaction cannot be reached (${why})`;
-    exchange.fail(fault("OWNER_UNREACHABLE", message, connected ? "unknown" : "not_run"));
-  } finally {
-    clearTimeout(timer);
   }
+  return { response: respond(), stop: () => request.destroy(new Error("the caller hung up")) };
 }

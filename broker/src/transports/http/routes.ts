@@ -1,10 +1,11 @@
+import type { Identity } from "../../auth/authenticator.ts";
 import type { StepJob } from "../../engine/transactions/registry.ts";
 import { type Outlet, timingOf, withMembers } from "../../engine/work.ts";
 import { Fault } from "../../errors.ts";
-import { readStep, readWork } from "../request-body.ts";
+import { type Body, readStep, readWork } from "../request-body.ts";
 import { type Handles, stepReply } from "../transaction-handle.ts";
 import type { Exchange } from "./exchange.ts";
-import { FORWARDED_HEADER, forwardStep } from "./forward.ts";
+import { FORWARDED_HEADER, forwardStep, type RunningStep } from "./forward.ts";
 
 const NEWLINE = Buffer.from("\n");
 
@@ -72,39 +73,65 @@ export async function stream(exchange: Exchange): Promise<void> {
   exchange.stopOnHangUp(job, false);
 }
 
-export async function begin(exchange: Exchange, handles: Handles): Promise<void> {
-  const { engine } = exchange;
-  const { identity, body } = await exchange.readAs(exchange.bearerToken());
+/** A request by itself, or one of a batch. */
+export interface Received {
+  readonly identity: Identity;
+  readonly requestId: string;
+  readonly body: Body;
+  readonly bytes: Buffer;
+}
+
+/** Throws a Fault, as `startStep` does. */
+export function startBegin(exchange: Exchange, handles: Handles, request: Received): RunningStep {
+  const { identity, requestId, body } = request;
   const work = readWork(
     "begin",
     body,
-    exchange.id,
+    requestId,
     exchange.header("idempotency-key"),
     exchange.header("traceparent"),
   );
-  const job = engine.begin(identity, work, "http");
-  await answerStep(exchange, job, handles.issue(identity, job.id));
+  const job = exchange.engine.begin(identity, work, "http");
+  return runningHere(exchange, request, job, handles.issue(identity, job.id));
+}
+
+export function startStep(exchange: Exchange, handles: Handles, request: Received): RunningStep {
+  const { engine } = exchange;
+  const { identity, requestId, body, bytes } = request;
+  const handle = handles.open(identity, body.transaction);
+  const next = readStep(body, requestId, exchange.header("traceparent"));
+  const elsewhere = !handle.local && handle.owner !== "" && handle.owner !== engine.config.server.advertise;
+  // A forwarded step goes no further, so a wrong `advertise` cannot make a loop.
+  if (elsewhere && !exchange.header(FORWARDED_HEADER))
+    return forwardStep(exchange, handle.owner, bytes, next);
+  return runningHere(exchange, request, engine.step(handle.id, next), body.transaction as string);
+}
+
+function runningHere({ engine }: Exchange, request: Received, job: StepJob, handle: string): RunningStep {
+  const response = job.answer.then((answer) => {
+    const failure = answer.failure && engine.report(answer.failure, request.identity, request.requestId);
+    const body = stepReply(answer, failure, handle);
+    return { status: failure?.status ?? 200, body, timing: answer, retryAfter: failure?.body.retryAfter };
+  });
+  return { response, stop: (reason) => job.stop(reason) };
+}
+
+export async function begin(exchange: Exchange, handles: Handles): Promise<void> {
+  const read = await exchange.readAs(exchange.bearerToken());
+  await answerStep(exchange, startBegin(exchange, handles, { ...read, requestId: exchange.id }));
 }
 
 export async function step(exchange: Exchange, handles: Handles): Promise<void> {
-  const { engine } = exchange;
-  const { identity, body, bytes } = await exchange.readAs(exchange.bearerToken(), true);
-  const handle = handles.open(identity, body.transaction);
-  const next = readStep(body, exchange.id, exchange.header("traceparent"));
-  const elsewhere = !handle.local && handle.owner !== "" && handle.owner !== engine.config.server.advertise;
-  // A forwarded step goes no further, so a wrong `advertise` cannot make a loop.
-  if (elsewhere && !exchange.header(FORWARDED_HEADER)) await forwardStep(exchange, handle.owner, bytes, next);
-  else await answerStep(exchange, engine.step(handle.id, next), body.transaction as string);
+  const read = await exchange.readAs(exchange.bearerToken(), true);
+  await answerStep(exchange, startStep(exchange, handles, { ...read, requestId: exchange.id }));
 }
 
-async function answerStep(exchange: Exchange, job: StepJob, handle: string): Promise<void> {
-  exchange.stopOnHangUp(job);
-  const answer = await job.answer;
-  const failure = answer.failure && exchange.report(answer.failure);
-  exchange.reply(
-    failure?.status ?? 200,
-    stepReply(answer, failure, handle),
-    answer,
-    failure?.body.retryAfter,
-  );
+async function answerStep(exchange: Exchange, running: RunningStep): Promise<void> {
+  exchange.stopOnHangUp(running);
+  const { status, body, timing, retryAfter, headers } = await running.response;
+  for (const name of ["server-timing", "retry-after"]) {
+    const value = headers?.[name];
+    if (value && !exchange.outgoing.headersSent) exchange.outgoing.setHeader(name, value);
+  }
+  exchange.reply(status, body, timing, retryAfter);
 }
