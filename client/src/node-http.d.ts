@@ -2,6 +2,7 @@
 declare module "node:http" {
   export class Agent {
     constructor(options: { keepAlive: boolean; timeout: number });
+    readonly freeSockets: Record<string, Socket[]>;
   }
 
   export interface IncomingMessage extends AsyncIterable<Uint8Array> {
@@ -18,7 +19,7 @@ declare module "node:http" {
   export interface Socket {
     connecting: boolean;
     once(event: "connect" | "secureConnect" | "close", listener: () => void): void;
-    destroy(error: Error): void;
+    destroy(error?: Error): void;
   }
 
   export interface ClientRequest {

@@ -10,10 +10,15 @@ export { BrokerError } from "./errors.ts";
 const CONNECT_TIMEOUT_MS = 10_000;
 /** Below the idle timeout of common load balancers, so that we close a socket before they drop it. */
 const IDLE_TIMEOUT_MS = 30_000;
+/** An older socket may have been through a freeze, in which a NAT has silently forgotten it. */
+const REUSE_WITHIN_MS = 4000;
 
 // Shared by all clients, as fetch's connections are. Idle sockets do not keep the process alive.
 const httpAgent = new http.Agent({ keepAlive: true, timeout: IDLE_TIMEOUT_MS });
 const httpsAgent = new https.Agent({ keepAlive: true, timeout: IDLE_TIMEOUT_MS });
+
+/** When each socket was last given a request. By the wall clock, which goes on while timers are frozen. */
+const usedAt = new WeakMap<http.Socket, number>();
 
 /** The same client as the main entry's, on node:http, which costs less CPU than fetch. */
 export function createClient(options: ClientOptions, surplus?: never): Client {
@@ -27,12 +32,17 @@ function post(url: string, { method, headers, body, signal }: PostOptions): Prom
   const [protocol, agent] = url.startsWith("https:") ? [https, httpsAgent] : [http, httpAgent];
   // As fetch does, for a token that was read from a file.
   headers.authorization = headers.authorization.trim();
+  const now = Date.now();
+  for (const sockets of Object.values(agent.freeSockets)) {
+    for (const socket of sockets) if (now - (usedAt.get(socket) ?? 0) > REUSE_WITHIN_MS) socket.destroy();
+  }
   return new Promise((resolve, reject) => {
     const request = protocol.request(url, { method, headers, agent, signal }, (message) =>
       resolve(toResponse(message)),
     );
     let isInHandshake = false;
     request.on("socket", (socket) => {
+      usedAt.set(socket, now);
       limitConnecting(socket);
       if (protocol !== https || !socket.connecting) return;
       socket.once("connect", () => (isInHandshake = true));

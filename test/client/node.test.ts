@@ -64,3 +64,19 @@ test("a reply that is cut midway is unknown", async (t) => {
   await fails(cut`select 1`, { code: "NETWORK_ERROR", outcome: "unknown" });
   await fails(cut`select 1`.stream().next(), { code: "NETWORK_ERROR", outcome: "unknown" });
 });
+
+test("a socket is not used after a freeze, though no timer has noticed or a reply has just arrived", async (t) => {
+  let now = Date.now();
+  t.mock.method(Date, "now", () => now);
+  const sockets = new Set();
+  const { url } = await startScriptedBroker(t, ({ sql }, { response }) => {
+    sockets.add(response.socket);
+    if (sql === "frozen meanwhile") now += 5000;
+    return ROWS;
+  });
+  const scripted = createClient({ url, token: "t" });
+  const socketsAfter = (text) => scripted.query(text).then(() => sockets.size);
+  assert.deepEqual([await socketsAfter("first"), await socketsAfter("second")], [1, 1]);
+  now += 5000;
+  assert.deepEqual([await socketsAfter("frozen meanwhile"), await socketsAfter("last")], [2, 3]);
+});
