@@ -60,7 +60,7 @@ async function send({ route, signal, text, members }: Batch, url: string, post: 
     members.delete(id);
   }
 
-  if (members.size > 1 && !(pausedUntil[url + route] > Date.now())) {
+  if (members.size > 1 && !(pausedUntil[url + route] > performance.now())) {
     const controller = new AbortController();
     const stopWatching = onAbortOrTimeout(() => controller.abort(), signal);
     for (const [id, member] of members) {
@@ -77,7 +77,7 @@ async function send({ route, signal, text, members }: Batch, url: string, post: 
       options: { signal },
       signal: controller.signal,
     });
-    if (reply.status === 404) pausedUntil[url + route] = Date.now() + BATCH_PAUSE_MS;
+    if (reply.status === 404) pausedUntil[url + route] = performance.now() + BATCH_PAUSE_MS;
     // An unknown route, or a batch that is too large, is refused before anything has run.
     else if (reply.status !== 413) {
       for await (const messages of reply.messages ?? [[reply]]) {

@@ -20,6 +20,7 @@ type Fetch = (url: string, options: PostOptions) => Promise<HttpResponse>;
 /** Checked here because fetch would quote a malformed header, token and all, in its error. */
 const TOKEN = /^[!-~]+\s*$/;
 
+/** Not by Date.now(), which Next.js refuses while it prerenders a page. */
 let socketsExpireAt = Infinity;
 
 export function createHttpClient(options: ClientOptions, surplus: unknown, post?: Fetch): Client {
@@ -64,7 +65,7 @@ function httpTransport(options: Partial<ClientOptions>, defaultFetch?: Fetch): T
         late && onAbortOrTimeout(() => setTimeout(() => late.abort(), GRACE_MS), call.signal);
       try {
         // A process that has thawed must first run its overdue timers, which close the sockets that may be dead.
-        if (Date.now() > socketsExpireAt) await new Promise((resolve) => setTimeout(resolve));
+        if (performance.now() > socketsExpireAt) await new Promise((resolve) => setTimeout(resolve));
         const response = await sendRequest(`${url.replace(/\/$/, "")}/v1/${route}`, {
           method: "POST",
           headers: { authorization: `Bearer ${token}`, prefer: "in-body", ...call.trace },
@@ -74,7 +75,7 @@ function httpTransport(options: Partial<ClientOptions>, defaultFetch?: Fetch): T
           redirect: "manual",
           signal: (late ?? call).signal,
         });
-        socketsExpireAt = Date.now() + IDLE_SOCKET_MS;
+        socketsExpireAt = performance.now() + IDLE_SOCKET_MS;
         if (response.ok && /stream|batch/.test(route)) return { messages: readLines(response, call) };
         const reply = parseReply(await response.text(), response, ({ fields, rows, results }) =>
           op === "query" ? fields && rows : (results?.length as number) >= (body.queries?.length ?? 0),

@@ -222,8 +222,8 @@ test("without the route each query runs once by itself, and the route is left al
   }
   assert.deepEqual(await routesOfTwo(), ["batch", "query", "query"]);
   assert.deepEqual(await routesOfTwo(), ["query", "query"]);
-  const later = Date.now() + 61_000;
-  t.mock.method(Date, "now", () => later);
+  const later = performance.now() + 61_000;
+  t.mock.method(performance, "now", () => later);
   assert.deepEqual(await routesOfTwo(), ["batch", "query", "query"]);
 });
 
