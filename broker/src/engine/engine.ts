@@ -1,6 +1,7 @@
 import type { Warning } from "broker-client/protocol";
 import { Authenticator, type Identity } from "../auth/authenticator.ts";
 import { Budget } from "../budget.ts";
+import { shardsOf } from "../config/shards.ts";
 import type { Config, TenantConfig } from "../config/types.ts";
 import { Fault, fault, internalFault, messageOf } from "../errors.ts";
 import type { Logger } from "../log.ts";
@@ -25,7 +26,9 @@ import {
 import { type LoginContext, withMigrationLimits } from "./routing/login-context.ts";
 import type { Services } from "./routing/router.ts";
 import { chooseShard, NO_SHARDS } from "./routing/shard-choice.ts";
-import { type ClientOptions, Session } from "./sessions/session.ts";
+import { Session } from "./sessions/session.ts";
+import type { ClientOptions } from "./sessions/session-options.ts";
+import { SessionRoute } from "./sessions/session-route.ts";
 import type { Controls, TenantStatus } from "./status.ts";
 import { checkTenant } from "./tenants/check.ts";
 import { Client, type ClientHandler } from "./tenants/clients.ts";
@@ -216,18 +219,26 @@ export class Engine implements Controls, Services {
   /** For an attached client that speaks the Postgres protocol. */
   openSession(identity: Identity, client: ClientOptions): Session {
     const tenant = this.#tenantOf(identity);
-    const { login } = this.#find(identity, undefined);
+    const { config } = tenant;
+    const shard = chooseShard(config, client);
+    const mayChoose = shard === undefined && identity.database === undefined;
+    const route = new SessionRoute(mayChoose ? shardsOf(config) : [shard], (index) => {
+      const { login } = this.#find(identity, index);
+      return { login: contextFor(identity, login), listener: login.listener };
+    });
+    // Clients signal each other whatever their shards, so they all meet in one place.
+    const { login } = this.#find(identity, config.hasUrl ? undefined : 0);
     return new Session({
       ...client,
       mode: client.mode ?? (identity.forMigrations ? "session" : undefined),
-      login: contextFor(identity, login),
-      listener: login.listener,
+      route,
+      sharding: config,
       peers: login.sessions,
       tenantMode: tenant.config.poolMode,
       statementsAccount: this.budget.accountsOf(identity.tenant).statements,
-      admit: () => {
+      admit: (index) => {
         client.link.requireRoom();
-        this.#admit(identity, undefined);
+        this.#admit(identity, index);
       },
       report: (error) => this.report(error, identity, client.id),
       countError: (code) => this.observer.failed(identity.tenant, code),

@@ -11,6 +11,7 @@ const MAX_BYTES = 32 * 1024 * 1024;
 /** What an ordinary driver prepares is part of the cost of its connection, and is never refused. */
 const UNCHARGED_BYTES = 512 * 1024;
 const OVERHEAD_BYTES = 512;
+const FIRST_USER_OID = 16_384;
 
 /** A smaller statement is also kept as a string and as a key. A larger one makes those each time. */
 const LARGE_BYTES = 64 * 1024;
@@ -76,15 +77,18 @@ export class ClientStatement {
   }
 }
 
-export function sameTypes(a: readonly number[], b: readonly number[]): boolean {
-  return a === b || (a.length === b.length && a.every((type, i) => type === b[i]));
+/** Each shard has its own OIDs for the types that users create, so `acrossShards` takes any two as the same. */
+function sameType(a: number, b: number, acrossShards: boolean): boolean {
+  return a === b || (acrossShards && a >= FIRST_USER_OID && b >= FIRST_USER_OID);
 }
 
-export function sameColumns(a: readonly Column[], b: readonly Column[]): boolean {
-  return (
-    a === b ||
-    (a.length === b.length && a.every(({ name, type }, i) => name === b[i].name && type === b[i].type))
-  );
+export function sameTypes(a: readonly number[], b: readonly number[], acrossShards = false): boolean {
+  return a === b || (a.length === b.length && a.every((type, i) => sameType(type, b[i], acrossShards)));
+}
+
+export function sameColumns(a: readonly Column[], b: readonly Column[], acrossShards = false): boolean {
+  const isSame = ({ name, type }: Column, i: number): boolean => name === b[i].name && sameType(type, b[i].type, acrossShards);
+  return a === b || (a.length === b.length && a.every(isSame));
 }
 
 /** A wire client's prepared statements by name. The unnamed one is under "". */

@@ -17,6 +17,8 @@ export class Expectation {
   effects: SessionEffects | undefined;
   /** It was sent in order to fail. The client gets this in place of the server's error. */
   rejection: ServerError | undefined;
+  /** It was sent to hold the place of this answer of the broker's own. */
+  reply: Buffer | undefined;
   /** Takes back what was noted when it was sent, if it fails or is skipped. */
   undo: ((failed: boolean) => void) | undefined;
 

@@ -1,3 +1,4 @@
+import { Fault } from "../../errors.ts";
 import type { Backend } from "../../postgres/backend.ts";
 import type { ClientMessage } from "../../postgres/client-messages.ts";
 import { Frontend, Subject } from "../../postgres/message-types.ts";
@@ -10,6 +11,8 @@ import { ALL, type SessionEffects } from "../statements/session-effects.ts";
 import { ClientStatement, sameColumns, sameTypes } from "./client-statements.ts";
 import type { Expectation, Expectations } from "./expectations.ts";
 import type { SessionContext } from "./session-context.ts";
+import type { ShardSelector } from "./shard-selector.ts";
+import { wireError } from "./wire-error.ts";
 
 /** No statement has this name, so closing it does nothing and describing it fails. */
 const NO_STATEMENT = "_none";
@@ -124,6 +127,7 @@ export class Forwarder {
 
   /** Returns false when the message has to be offered again, after `awaited` has been answered. */
   forward(message: ClientMessage, next: ClientMessage | undefined): boolean {
+    if (this.#session.shards && this.#answerItself(message, this.#session.shards)) return true;
     if (message.type === Frontend.Parse) this.#parse(message);
     else if (message.type === Frontend.Bind) return this.#bind(message, next);
     else if (message.type === Frontend.Describe) this.#describe(message);
@@ -155,6 +159,28 @@ export class Forwarder {
   #reject(error: ServerError): void {
     this.#backend.out.describe(Subject.Statement, NO_STATEMENT);
     this.#expected.add(Frontend.Describe, false).rejection = error;
+  }
+
+  /** For a shard command, or a statement that is meant for another shard. The answer keeps its turn among Postgres's. */
+  #answerItself(message: ClientMessage, shards: ShardSelector): boolean {
+    const { statements } = this.#session;
+    const { type, statement: name = "" } = message;
+    const previous = statements.get(name);
+    try {
+      const reply = shards.answer(message);
+      if (!reply) return false;
+      this.#backend.out.closeStatement(NO_STATEMENT);
+      const expectation = this.#expected.add(Frontend.Close, true);
+      expectation.reply = reply;
+      if (type === Frontend.Parse) expectation.undo = () => statements.set(name, previous);
+    } catch (refusal) {
+      if (!(refusal instanceof Fault)) throw refusal;
+      this.#reject(wireError(refusal));
+    }
+    if (type !== Frontend.Query) return true;
+    this.#backend.out.empty(Frontend.Sync);
+    this.#expected.add(Frontend.Sync, false);
+    return true;
   }
 
   #known(name: string): ClientStatement | undefined {
@@ -279,8 +305,9 @@ export class Forwarder {
     if (!types && !columns) return prepared ?? this.#prepare(statement);
 
     if (prepared?.columns) {
-      const typesFit = !types || sameTypes(types, prepared.parameterTypes ?? []);
-      if (typesFit && (!columns || sameColumns(columns, prepared.columns))) return prepared;
+      const sharded = this.#session.shards !== undefined;
+      const typesFit = !types || sameTypes(types, prepared.parameterTypes ?? [], sharded);
+      if (typesFit && (!columns || sameColumns(columns, prepared.columns, sharded))) return prepared;
       if (checked && typesFit) return "changed";
       if (checked) statement.holdToToldTypes();
       prepared = undefined;

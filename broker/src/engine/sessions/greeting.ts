@@ -5,6 +5,8 @@ import { Pipeline, syncWithin } from "../../postgres/pipeline.ts";
 import { settingsSql } from "../../postgres/reset.ts";
 import type { BackendPool } from "../backends/backend-pool.ts";
 import { lookUpNames, maintenanceWarnings, mayBeOtherDatabase, type Names } from "../routing/given-names.ts";
+import type { SessionRoute } from "./session-route.ts";
+import type { SessionState } from "./session-state.ts";
 
 /** Connecting does not wait for a busy pool. What cannot be found out in time is left for the first statement. */
 const MAX_WAIT_MS = 1000;
@@ -19,14 +21,19 @@ export interface Greeting {
   readonly unverified: boolean;
 }
 
-/** What a client is told as it connects. `settings` are names and values in turn. Rejects with a Fault. */
+/** What a client is told as it connects. Rejects with a Fault. */
 export async function prepareGreeting(
-  pool: BackendPool,
-  settings: readonly string[],
+  route: SessionRoute,
+  state: SessionState,
   given: Names,
-  own: Names,
 ): Promise<Greeting> {
+  await route.findServer();
+  const { pool, site, shard } = route;
   const parameters = new Map(await pool.serverParameters());
+  state.start(parameters.get("server_encoding"));
+  const settings = state.toApply ?? [];
+  // The names are about the tenant's url. A client that chooses a shard has said by that which database it means.
+  const own = shard === undefined ? site.login.router.names : given;
   const typed = new Map(settings.flatMap((name, i) => (i % 2 ? [] : [[name, settings[i + 1]] as const])));
   let respelled = typed.has("role");
   for (const [name, value] of parameters) {
@@ -40,7 +47,7 @@ export async function prepareGreeting(
   return {
     parameters: (respelled && (await soon(pool, () => reportedUnder(settings, pool)))) || parameters,
     warnings: [...maintenanceWarnings(given, own), ...(warnings ?? [])],
-    unverified: suspect && !warnings,
+    unverified: shard !== undefined || (suspect && !warnings),
   };
 }
 

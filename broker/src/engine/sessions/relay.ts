@@ -79,7 +79,8 @@ export class Relay implements BackendUser {
     this.#backend.reader.maxBodyBytes = maxMessageBytes(session.limits);
     lease.room.add({ heldBytes: 0, drop: (reason) => session.stop(reason) });
     this.#backend.user = this;
-    this.#backend.onNotification = (notification) => session.channels.fromOwnBackend(notification);
+    this.#backend.onNotification = (notification) =>
+      session.channels.fromOwnBackend(notification, session.route.site.listener);
     // From now, not from the first message, so that a client that is behind cannot hold the backend untimed.
     this.#beginBatch();
     this.forwarder.setUp(readsPrepared);
@@ -244,6 +245,7 @@ export class Relay implements BackendUser {
     if (type === Server.DataRow && head.effects?.signal && this.#session.signals.delivered)
       buffer[end - 1] = buffer[end - 1] ? TRUE_TEXT : 1;
     if (!head.hidden) this.#pass(buffer, start, end);
+    else if (head.reply && !this.#replaying) this.#session.out.bytes(head.reply);
     if (!head.hidden && (head.type === Frontend.Execute || endsBatch(head.type)) && !head.effects?.onlyBegins)
       this.#replayable = undefined;
     if (type === Server.DataRow) return;
@@ -304,6 +306,7 @@ export class Relay implements BackendUser {
     if (tag === "DISCARD ALL") {
       channels.unlistened(ALL);
       state.discarded();
+      this.#session.shards?.reset();
     }
   }
 

@@ -8,26 +8,25 @@ export interface ChannelListener {
   warn(message: string): void;
 }
 
-/** The channels of a wire client, which live on its login's shared listener. */
+/** The channels of a wire client. Each lives on the shared listener of every shard where the client ran its LISTEN. */
 export class SessionChannels {
-  readonly #shared: SharedListener;
   readonly #listener: ChannelListener;
-  readonly #unsubscribe = new Map<string, () => void>();
-  readonly #live = new Set<string>();
+  /** By channel, the functions that unsubscribe. */
+  readonly #unsubscribe = new Map<string, Map<SharedListener, () => void>>();
+  readonly #live = new Map<string, Set<SharedListener>>();
   /** Channels that the client has left. */
   readonly #uncommitted = new Set<string>();
   readonly #committed = new Set<string>();
   #undone = false;
   #closed = false;
 
-  constructor(shared: SharedListener, listener: ChannelListener) {
-    this.#shared = shared;
+  constructor(listener: ChannelListener) {
     this.#listener = listener;
   }
 
   /** The backend that ran LISTEN covers the time until the shared listener has taken over. */
-  fromOwnBackend(notification: Notification): void {
-    if (!this.#live.has(notification.channel)) this.#listener.notified(notification);
+  fromOwnBackend(notification: Notification, shared: SharedListener): void {
+    if (!this.#live.get(notification.channel)?.has(shared)) this.#listener.notified(notification);
   }
 
   /** Unlike LISTEN, an UNLISTEN leaves nothing to read back: the backend never had the channel. */
@@ -46,34 +45,38 @@ export class SessionChannels {
   }
 
   /** Between transactions, with the channels that the backend listens to. Rejects with a Fault. */
-  async update(onBackend: readonly string[]): Promise<void> {
+  async update(onBackend: readonly string[], shared: SharedListener): Promise<void> {
     this.#undone = false;
     this.transactionEnded(true);
     const kept = new Set(onBackend);
     for (const channel of this.#committed) {
-      if (kept.has(channel)) continue;
-      this.#unsubscribe.get(channel)?.();
-      this.#unsubscribe.delete(channel);
-      this.#live.delete(channel);
+      if (!kept.has(channel)) this.#leave(channel);
     }
     this.#committed.clear();
     if (this.#closed) return;
     await Promise.all(
-      onBackend.filter((channel) => !this.#unsubscribe.has(channel)).map((each) => this.#listen(each)),
+      onBackend
+        .filter((channel) => !this.#unsubscribe.get(channel)?.has(shared))
+        .map((each) => this.#listen(each, shared)),
     );
   }
 
   close(): void {
     this.#closed = true;
-    for (const unsubscribe of this.#unsubscribe.values()) unsubscribe();
-    this.#unsubscribe.clear();
+    for (const channel of this.#unsubscribe.keys()) this.#leave(channel);
   }
 
-  #listen(channel: string): Promise<void> {
+  #leave(channel: string): void {
+    for (const unsubscribe of this.#unsubscribe.get(channel)?.values() ?? []) unsubscribe();
+    this.#unsubscribe.delete(channel);
+    this.#live.delete(channel);
+  }
+
+  #listen(channel: string, shared: SharedListener): Promise<void> {
     return new Promise((resolve, reject: (reason: Fault) => void) => {
-      const unsubscribe = this.#shared.subscribe(channel, {
+      const unsubscribe = shared.subscribe(channel, {
         listening: (gap) => {
-          this.#live.add(channel);
+          this.#live.set(channel, new Set(this.#live.get(channel)).add(shared));
           if (gap)
             this.#listener.warn(
               `the connection was interrupted, and notifications on "${channel}" may have been missed`,
@@ -83,10 +86,11 @@ export class SessionChannels {
         notified: (notification) => this.#listener.notified(notification),
         failed: reject,
       });
-      this.#unsubscribe.set(channel, () => {
+      const leave = (): void => {
         unsubscribe();
         resolve();
-      });
+      };
+      this.#unsubscribe.set(channel, new Map(this.#unsubscribe.get(channel)).set(shared, leave));
     });
   }
 }

@@ -5,21 +5,10 @@ import type { MessageWriter } from "../../postgres/message-writer.ts";
 import type { StatementCatalog } from "../statements/catalog.ts";
 import type { ClientStatements } from "./client-statements.ts";
 import type { SessionChannels } from "./session-channels.ts";
+import type { SessionRoute } from "./session-route.ts";
 import type { SessionState } from "./session-state.ts";
+import type { ShardSelector } from "./shard-selector.ts";
 import type { Signals } from "./signals.ts";
-
-/** A wire client's connection, whether over TCP or inside a WebSocket. */
-export interface ClientLink {
-  /** False asks for nothing more until the session's `drained` is called. */
-  write(bytes: Buffer): boolean;
-  isBehindBy(bytes: number): boolean;
-  /** Says how much of the client's input the session holds, and whether that is all it wants for now. */
-  holding(bytes: number, full: boolean): void;
-  /** Throws a Fault when the tenant's share of the budget is spent. */
-  requireRoom(): void;
-  /** Sends what has been written, and closes. */
-  close(): void;
-}
 
 /** The client as the parts of its session see it: its state, and what they can report about it. */
 export interface SessionContext {
@@ -31,6 +20,9 @@ export interface SessionContext {
   readonly statements: ClientStatements;
   readonly channels: SessionChannels;
   readonly signals: Signals;
+  readonly route: SessionRoute;
+  /** Undefined when the tenant has no shards. */
+  readonly shards: ShardSelector | undefined;
   /** Messages for the client, until `flush`. */
   readonly out: MessageWriter;
   /** Counts the times that something was sent to the client. */

@@ -92,6 +92,11 @@ export class SessionState {
     this.#carry(startup);
   }
 
+  /** The client's encoding may not be UTF-8. */
+  get hasOtherEncoding(): boolean {
+    return this.#carried.has("client_encoding");
+  }
+
   /** Behind a pooler the tenant's settings are no startup values to Postgres either, so RESET must bring them back too. */
   inherit(ofTenant: Readonly<Record<string, string>> | undefined): void {
     for (const name in ofTenant) {
@@ -158,7 +163,7 @@ export class SessionState {
     const names = this.#probed;
     const answer = new TextRows();
     const { baseline } = pipeline.backend;
-    const hex = this.#carried.has("client_encoding");
+    const hex = this.hasOtherEncoding;
     pipeline.runOwn((hex ? hexProbeSql : probeSql)(names.length), names, answer, afresh);
     return () => {
       const [values] = answer.rows;

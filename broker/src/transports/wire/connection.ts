@@ -2,7 +2,7 @@ import type { Identity } from "../../auth/authenticator.ts";
 import { type Account, SMALL_BYTES } from "../../budget.ts";
 import { type Engine, SHUTTING_DOWN } from "../../engine/engine.ts";
 import type { Session } from "../../engine/sessions/session.ts";
-import type { ClientLink } from "../../engine/sessions/session-context.ts";
+import type { ClientLink } from "../../engine/sessions/session-options.ts";
 import { wireError } from "../../engine/sessions/wire-error.ts";
 import type { Client, ClientHandler } from "../../engine/tenants/clients.ts";
 import { type Fault, fault, howToRaise } from "../../errors.ts";
@@ -301,7 +301,7 @@ export class WireConnection implements MessageHandler, ClientHandler, ClientLink
 
   async #openSession(
     { identity, token, acceptance }: SignedIn,
-    { mode, settings, names }: Startup,
+    { mode, shard, settings, names }: Startup,
   ): Promise<void> {
     const engine = this.#engine;
     this.#identity = identity;
@@ -320,6 +320,7 @@ export class WireConnection implements MessageHandler, ClientHandler, ClientLink
       transport: this.#carrier.name,
       link: this,
       mode,
+      shard,
       settings,
       names,
     });

@@ -10,12 +10,14 @@ const MAX_SETTINGS = 100;
 export const PROTOCOL_3_0 = 3 << 16;
 const POOL_MODES: readonly string[] = ["transaction", "session", "statement"];
 const MODE_OPTION = "broker.pool_mode";
+const SHARD_OPTION = "broker.shard";
 
 export interface Startup {
   readonly kind: "startup";
   /** The client asked for a newer protocol or for extensions, and must be told what it gets. */
   readonly declined: readonly string[] | undefined;
   readonly mode: PoolMode | undefined;
+  readonly shard: number | undefined;
   readonly settings: ReadonlyMap<string, string>;
   readonly names: Names;
 }
@@ -62,11 +64,16 @@ export function readOpening(packet: Buffer): OpeningPacket {
   if (mode !== undefined && !POOL_MODES.includes(mode)) {
     throw refusal("22023", `${MODE_OPTION} must be one of ${POOL_MODES.join(", ")}`);
   }
+  const shardText = settings.get(SHARD_OPTION);
+  settings.delete(SHARD_OPTION);
+  if (shardText !== undefined && !/^\d+$/.test(shardText))
+    throw refusal("22023", `${SHARD_OPTION} must be a whole number`);
+  const shard = shardText === undefined ? undefined : Number(shardText);
   if (settings.size > MAX_SETTINGS)
     throw refusal("54000", `a connection takes at most ${MAX_SETTINGS} settings`);
 
   const declined = version !== PROTOCOL_3_0 || extensions.length > 0 ? extensions : undefined;
-  return { kind: "startup", declined, mode: mode as PoolMode | undefined, settings, names };
+  return { kind: "startup", declined, mode: mode as PoolMode | undefined, shard, settings, names };
 }
 
 /** Reads `-c name=value` and `--name=value`, where a backslash protects the next character. */

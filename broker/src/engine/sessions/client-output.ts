@@ -1,0 +1,62 @@
+import { writeNotification, writeReady } from "../../postgres/client-replies.ts";
+import { TransactionStatus } from "../../postgres/message-types.ts";
+import { MessageWriter } from "../../postgres/message-writer.ts";
+import type { Notification } from "../../postgres/server-messages.ts";
+import { MAX_UNREAD_NOTIFICATION_BYTES } from "../limits.ts";
+import type { ClientLink } from "./session-options.ts";
+
+/** What is on its way to a wire client, and whether the client keeps up with it. */
+export class ClientOutput {
+  /** Messages for the client, until `flush`. */
+  readonly out = new MessageWriter(1024);
+  flushes = 0;
+  /** The link wants nothing more until it has drained. */
+  behind = false;
+  readonly #link: ClientLink;
+  /** As in Postgres, a client hears none during a transaction. */
+  readonly #notifications = new MessageWriter(0);
+  #sentBytes = 0;
+
+  constructor(link: ClientLink) {
+    this.#link = link;
+  }
+
+  /** Since `startAnswer`. */
+  get answerBytes(): number {
+    return this.#sentBytes + this.out.length;
+  }
+
+  get hasTooManyUnread(): boolean {
+    return (
+      this.#link.isBehindBy(MAX_UNREAD_NOTIFICATION_BYTES) ||
+      this.#notifications.length > MAX_UNREAD_NOTIFICATION_BYTES
+    );
+  }
+
+  /** Returns whether the client is keeping up. */
+  flush(): boolean {
+    if (this.out.length > 0) {
+      this.flushes++;
+      this.#sentBytes += this.out.length;
+      if (!this.#link.write(this.out.take())) this.behind = true;
+    }
+    return !this.behind;
+  }
+
+  /** Earlier answers go first, or they would count as the new batch's and rule out its replay. */
+  startAnswer(): void {
+    this.flush();
+    this.#sentBytes = 0;
+  }
+
+  notify(notification: Notification, inTransaction: boolean): void {
+    writeNotification(inTransaction ? this.#notifications : this.out, notification);
+    if (!inTransaction) this.flush();
+  }
+
+  ready(status: number): void {
+    if (status === TransactionStatus.Idle && this.#notifications.length > 0)
+      this.out.bytes(this.#notifications.take());
+    writeReady(this.out, status);
+  }
+}

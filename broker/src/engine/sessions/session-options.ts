@@ -1,0 +1,47 @@
+import type { Account } from "../../budget.ts";
+import type { PoolMode } from "../../config/types.ts";
+import type { Fault } from "../../errors.ts";
+import type { Names } from "../routing/given-names.ts";
+import type { Sharding } from "../routing/shard-choice.ts";
+import type { SessionRoute } from "./session-route.ts";
+import type { Signalled } from "./signals.ts";
+
+/** A wire client's connection, whether over TCP or inside a WebSocket. */
+export interface ClientLink {
+  /** False asks for nothing more until the session's `drained` is called. */
+  write(bytes: Buffer): boolean;
+  isBehindBy(bytes: number): boolean;
+  /** Says how much of the client's input the session holds, and whether that is all it wants for now. */
+  holding(bytes: number, full: boolean): void;
+  /** Throws a Fault when the tenant's share of the budget is spent. */
+  requireRoom(): void;
+  /** Sends what has been written, and closes. */
+  close(): void;
+}
+
+/** What the transport knows about a client that has authenticated. */
+export interface ClientOptions {
+  readonly id: string;
+  readonly transport: string;
+  readonly link: ClientLink;
+  /** Undefined takes the tenant's. */
+  readonly mode: PoolMode | undefined;
+  /** Undefined leaves it to the client's SQL. */
+  readonly shard: number | undefined;
+  /** From the startup packet, with names in lower case. */
+  readonly settings: ReadonlyMap<string, string>;
+  readonly names: Names;
+}
+
+export interface SessionOptions extends ClientOptions {
+  readonly route: SessionRoute;
+  readonly sharding: Sharding;
+  /** The login's sessions, by process id. */
+  readonly peers: Map<number, Signalled>;
+  readonly tenantMode: PoolMode;
+  readonly statementsAccount: Account;
+  /** Called before each backend is taken. Throws a Fault to refuse. */
+  admit(shard: number | undefined): void;
+  report(failure: unknown): Fault;
+  countError(code: string): void;
+}

@@ -1,0 +1,171 @@
+import { randomInt } from "node:crypto";
+import { Fault, fault } from "../../errors.ts";
+import type { ClientMessage } from "../../postgres/client-messages.ts";
+import { writeTextColumn, writeTextRow } from "../../postgres/client-replies.ts";
+import { Frontend, Server } from "../../postgres/message-types.ts";
+import { MessageWriter } from "../../postgres/message-writer.ts";
+import {
+  changeOfShard,
+  chooseShard,
+  type Sharding,
+  shardName,
+  shardOfLiteral,
+} from "../routing/shard-choice.ts";
+import type { StatementCatalog } from "../statements/catalog.ts";
+import {
+  type ShardCommand,
+  type ShardLiteral,
+  shardCommand,
+  shardComments,
+} from "../statements/shard-syntax.ts";
+import { ClientStatement, type ClientStatements } from "./client-statements.ts";
+import type { SessionState } from "./session-state.ts";
+
+export interface HeldBackend {
+  readonly shard: number | undefined;
+  /** Why the client keeps it beyond a transaction, if it does. */
+  readonly keptFor: string | undefined;
+}
+
+/** The client whose choice it is. */
+interface Owner {
+  readonly catalog: StatementCatalog;
+  readonly statements: ClientStatements;
+  readonly state: SessionState;
+  readonly held: HeldBackend | undefined;
+}
+
+/**
+ * The shard that a wire client of a sharded tenant has chosen, and the broker's answers to the commands that choose
+ * it. A command holds until the next, and a comment for its own transaction. The methods throw a Fault to refuse.
+ */
+export class ShardSelector {
+  readonly #sharding: Sharding;
+  readonly #owner: Owner;
+  readonly #atStartup: number | undefined;
+  #chosen: number | undefined;
+  /** The command that was bound last, until it has run. */
+  #bound: { readonly portal: string; readonly command: ShardCommand } | undefined;
+
+  constructor(sharding: Sharding, atStartup: number | undefined, owner: Owner) {
+    this.#sharding = sharding;
+    this.#owner = owner;
+    this.#atStartup = this.#chosen = atStartup;
+  }
+
+  reset(): void {
+    this.#chosen = this.#atStartup;
+  }
+
+  /**
+   * For a request between transactions. The first statement that runs decides, but a bare BEGIN leaves that to the next.
+   */
+  shardFor(request: readonly ClientMessage[]): number | undefined {
+    const parsed = new Map<string | undefined, string>();
+    let named: number | undefined;
+    for (const message of request) {
+      const { type, statement } = message;
+      if (type === Frontend.Parse) parsed.set(statement, message.sql);
+      const sql = type === Frontend.Close ? undefined : (parsed.get(statement) ?? this.#sqlOf(message));
+      if (sql === undefined) continue;
+      const runs = type === Frontend.Query || type === Frontend.Bind;
+      if (runs || named === undefined) named = this.#namedIn(sql);
+      if (runs && (named !== undefined || !this.#owner.catalog.effects(sql).onlyBegins)) break;
+    }
+    const shard = named ?? this.#chosen;
+    this.#requireReach(shard);
+    return shard;
+  }
+
+  /** The answer to a message that belongs to a command, without ReadyForQuery. Any other is for Postgres. */
+  answer(message: ClientMessage): Buffer | undefined {
+    const { type, portal } = message;
+    const command = this.#commandOf(message);
+    if (!command) {
+      const runs = type === Frontend.Query || type === Frontend.Bind;
+      const named = runs && this.#owner.held ? this.#namedIn(this.#sqlOf(message) ?? "") : undefined;
+      if (named !== undefined) this.#requireReach(named);
+      return undefined;
+    }
+    const out = new MessageWriter(64);
+    if (type === Frontend.Parse) {
+      this.#prepare(message);
+      out.empty(Server.ParseComplete);
+    } else if (type === Frontend.Bind) {
+      this.#bound = { portal: portal as string, command };
+      out.empty(Server.BindComplete);
+    } else if (type === Frontend.Describe) {
+      if (portal === undefined) out.begin(Server.ParameterDescription).uint16(0).end();
+      if (command.tag === "SHOW") writeTextColumn(out, "shard");
+      else out.empty(Server.NoData);
+    } else {
+      if (type === Frontend.Query && command.tag === "SHOW") writeTextColumn(out, "shard");
+      this.#run(command, out);
+    }
+    return out.take();
+  }
+
+  #commandOf(message: ClientMessage): ShardCommand | undefined {
+    const { type, portal } = message;
+    const bound = portal !== undefined && portal === this.#bound?.portal ? this.#bound?.command : undefined;
+    if (bound && type !== Frontend.Describe) this.#bound = undefined;
+    if (type === Frontend.Close) return undefined;
+    const sql = this.#sqlOf(message);
+    if (sql !== undefined) return shardCommand(sql);
+    return type === Frontend.Bind ? undefined : bound;
+  }
+
+  #sqlOf({ type, sql, statement }: ClientMessage): string | undefined {
+    if (type === Frontend.Query || type === Frontend.Parse) return sql;
+    return statement === undefined ? undefined : this.#owner.statements.get(statement)?.sql;
+  }
+
+  #prepare(parse: ClientMessage): void {
+    const { statements, catalog } = this.#owner;
+    const refusal = statements.clashOf(parse) ?? statements.excessOf(parse);
+    if (refusal) throw new Fault({ ...refusal, outcome: "not_run" });
+    statements.set(parse.statement as string, new ClientStatement(parse, catalog.effects(parse.sql)));
+  }
+
+  #run(command: ShardCommand, out: MessageWriter): void {
+    const { held } = this.#owner;
+    const { shards } = this.#sharding;
+    if (command.tag === "SHOW") {
+      const current = (held ? held.shard : this.#chosen) ?? "unset";
+      for (const shard of command.all ? shards.keys() : [current]) writeTextRow(out, String(shard));
+    } else {
+      const { to } = command;
+      let shard = this.#atStartup;
+      if (to === "any") shard = held?.shard ?? randomInt(shards.length);
+      else if (to !== "default") shard = shardOfLiteral(this.#sharding, this.#readable(to));
+      this.#requireReach(shard);
+      this.#chosen = shard;
+    }
+    out.begin(Server.CommandComplete).cString(command.tag).end();
+  }
+
+  #namedIn(sql: string): number | undefined {
+    const command = shardCommand(sql);
+    const to = command && "to" in command ? command.to : undefined;
+    if (typeof to === "object") return shardOfLiteral(this.#sharding, this.#readable(to));
+    if (this.#owner.state.hasOtherEncoding)
+      for (const literal of shardComments([{ sql }])) this.#readable(literal);
+    return chooseShard(this.#sharding, {}, [{ sql }]);
+  }
+
+  /** The broker reads SQL as UTF-8, and would hash other bytes than the database holds. */
+  #readable(literal: ShardLiteral): ShardLiteral {
+    if (!this.#owner.state.hasOtherEncoding || !/[^\0-\x7f]/.test(literal.text)) return literal;
+    throw fault("BAD_SHARD", "a shard key that is not ASCII needs the client_encoding UTF8");
+  }
+
+  #requireReach(shard: number | undefined): void {
+    const { held } = this.#owner;
+    if (!held || held.shard === shard) return;
+    if (!held.keptFor) throw changeOfShard(held.shard, shard);
+    const kept = `this connection keeps its backend on ${shardName(held.shard)} (${held.keptFor})`;
+    throw fault("BAD_SHARD", `${kept}, and cannot go to ${shardName(shard)}`, "not_run", {
+      hint: "Open a connection for each shard.",
+    });
+  }
+}
