@@ -19,6 +19,7 @@ import {
   type Body,
   backOff,
   conclude,
+  encodeShardKey,
   laterBookmark,
   type Reply,
   request,
@@ -40,7 +41,7 @@ export interface Client extends Tag {
   script(text: string): Promise<void>;
   /** A client with further options, on the same transport. */
   with(options: Options): Client;
-  /** The position of the latest write seen. Give it to another client's `with({ bookmark })`. */
+  /** The position of the latest write seen, on each shard. Give it to another client's `with({ bookmark })`. */
   bookmark(): string | undefined;
 }
 
@@ -68,6 +69,7 @@ export function buildClient(transport: Transport, options: InternalOptions, laye
     body.format = "text";
     body.bookmark = body.replica ? bookmark() : undefined;
     if (options.idempotencyKey === true) body.idempotencyKey = crypto.randomUUID();
+    if ("shardKey" in options) (body as Row).shardKey = encodeShardKey(options.shardKey);
     return body;
   }
 

@@ -1,7 +1,7 @@
 import { type Call, interrupted, onAbortOrTimeout, startCall } from "./call.ts";
-import { BrokerError } from "./errors.ts";
+import { BrokerError, misuse } from "./errors.ts";
 import type { ErrorBody } from "./protocol.ts";
-import { backOff, type Reply, request, type Transport } from "./request.ts";
+import { type Body, backOff, encodeShardKey, type Reply, request, type Transport } from "./request.ts";
 
 export interface ListenOptions {
   /** Listening again after a loss. Notifications sent meanwhile were missed. */
@@ -28,7 +28,19 @@ export async function listen(
   const controller = new AbortController();
   const { signal } = controller;
   const call = startCall({ ...options, signal, timeout: undefined });
-  const subscribe = (): Promise<Reply> => request(transport, "listen", { channel }, call);
+
+  async function subscribe(): Promise<Reply> {
+    const shardKey = "shardKey" in options ? encodeShardKey(options.shardKey) : undefined;
+    const body = { channel, shard: options.shard, shardKey } as Body;
+    const reply = await request(transport, "listen", body, call);
+    if (!reply.messages || (body.shard ?? body.shardKey) === undefined) return reply;
+    // A broker that knows no shards would ignore the choice, and listen somewhere else.
+    const messages = reply.messages[Symbol.asyncIterator]();
+    const [first] = (await messages.next()).value as Reply[];
+    if (first.shard !== undefined) return { messages: { [Symbol.asyncIterator]: () => messages } };
+    await messages.return?.();
+    return misuse("This broker is too old to listen on a shard");
+  }
 
   function stop(): void {
     stops.delete(stop);

@@ -23,6 +23,10 @@ export interface ColumnNames {
 }
 
 export interface Options extends Pick<RequestOptions, "settings" | "priority" | "replica" | "bookmark"> {
+  /** Picks the shard as Postgres's PARTITION BY HASH would. 7 and "7" are different keys. */
+  shardKey?: number | bigint | string;
+  /** Names a shard, from 0. */
+  shard?: number;
   signal?: AbortSignal;
   /** Milliseconds for a whole query, stream or transaction, retries included. */
   timeout?: number;
@@ -65,6 +69,8 @@ export const SENT_OPTIONS: Kinds = {
   replica: ANY,
   bookmark: "String",
   idempotencyKey: ANY,
+  shardKey: ANY,
+  shard: ANY,
 };
 
 export const OPTIONS: Kinds = {

@@ -11,7 +11,15 @@ export interface Statement {
   params?: unknown[];
 }
 
-export interface RequestOptions {
+/** At most one shard may be named, by these or by a comment in the SQL. */
+export interface ShardOptions {
+  /** A whole number is hashed as a bigint and a string as text, unless the tenant sets the type. */
+  shardKey?: number | string | { bigint: string };
+  /** From 0. */
+  shard?: number;
+}
+
+export interface RequestOptions extends ShardOptions {
   /** "json" (default) gives objects of JSON values; "text" gives arrays of Postgres text. */
   format?: "json" | "text";
   /** Postgres settings for this request or transaction alone. */
@@ -98,7 +106,7 @@ export interface Committed {
   notices?: Notice[];
   /** With the text format: the columns' array types, other than the common built-in ones. */
   arrayTypes?: ArrayTypes;
-  /** After a write on a tenant with replicas. Bookmarks have one length and order as strings do. */
+  /** After a write on a tenant with replicas. Those of one shard have one length and order as strings do. */
   bookmark?: string;
   /** The result was stored by an earlier request with the same idempotency key. */
   replayed?: true;
@@ -180,7 +188,7 @@ export type ClientMessage =
   | ({ op: "query" | "script" | "stream"; id: number } & QueryRequest)
   | ({ op: "transaction" | "begin"; id: number } & BlockRequest)
   | ({ op: "step"; id: number } & StepRequest)
-  | { op: "listen"; id: number; channel: string }
+  | ({ op: "listen"; id: number; channel: string } & ShardOptions)
   /** Stops a request, stream or subscription, which then gets its last message. */
   | { op: "cancel"; id: number }
   /** One `rows` message of a stream was consumed. The broker runs at most four ahead. */
@@ -188,7 +196,8 @@ export type ClientMessage =
 
 /** What a subscription receives. It ends with `done` after a cancel, or with an error. */
 export type ListenMessage =
-  | { listening: true }
+  /** `shard` confirms the one that was asked for. */
+  | { listening: true; shard?: number }
   | { payload: string }
   /** Listening again after a loss; notifications may have been missed. */
   | { gap: true }

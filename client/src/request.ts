@@ -23,6 +23,7 @@ export interface Reply extends Partial<QueryReply & StepReply & Failure> {
   done?: true;
   payload?: string;
   gap?: true;
+  shard?: number;
   timing?: Timing;
   /** In a batch, the position of the request. */
   id?: number;
@@ -35,7 +36,7 @@ export interface Reply extends Partial<QueryReply & StepReply & Failure> {
 export interface Transport {
   /** Makes one attempt. Failures are replies too, so the promise never rejects. */
   send(op: Op, body: Body, call: Call, renewToken: boolean): Promise<Reply>;
-  /** The greatest seen by any client on this transport. */
+  /** The latest of each shard, as seen by any client on this transport. */
   bookmark?: string;
 }
 
@@ -48,8 +49,16 @@ export type Tracer = (op: Op, body: Body, call: Call) => (reply: Reply) => boole
 /** The key under which a tracer is given to `with()`. */
 export const TRACER: unique symbol = Symbol.for("broker.tracer");
 
-export function laterBookmark(a?: string, b?: string): string | undefined {
-  return (a ?? "") > (b ?? "") ? a : b;
+/** Keeps the latest of each shard. An entry is a position of 16 digits and then its shard, if it has one. */
+export function laterBookmark(a = "", b = ""): string | undefined {
+  const byShard: Record<string, string> = {};
+  for (const entry of `${a}.${b}`.split(".").sort()) byShard[entry.slice(16)] = entry;
+  return Object.values(byShard).join(".") || undefined;
+}
+
+/** Anything but a string or a safe integer goes with its type. The broker takes a bigint, and refuses the rest. */
+export function encodeShardKey(key: unknown): unknown {
+  return typeof key === "string" || Number.isSafeInteger(key) ? key : { [typeof key]: String(key) };
 }
 
 /** A hook that throws must not make committed work look failed. */
@@ -67,7 +76,7 @@ export function takeNote(
   { bookmark, warnings = [], notices = [] }: Reply,
   { options }: Call,
 ): void {
-  transport.bookmark = laterBookmark(transport.bookmark, bookmark);
+  if (bookmark) transport.bookmark = laterBookmark(transport.bookmark, bookmark);
   for (const notice of notices) callHook(options.onNotice, notice);
   for (const warning of warnings) {
     showOnce(warning);

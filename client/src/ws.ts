@@ -29,6 +29,8 @@ export interface SocketClient extends Client {
     onPayload: (payload: string) => void,
     options?: ListenOptions,
   ): Promise<() => Promise<void>>;
+  /** Its `listen` takes the further options too, and its `close` closes the socket that both share. */
+  with(options: Options): SocketClient;
   /** Lets running queries finish, for up to 5 s, and ends streams, subscriptions and open transactions. */
   close(): Promise<void>;
 }
@@ -47,9 +49,20 @@ export function connect(options: ConnectOptions, surplus?: never): SocketClient 
     token: typeof token === "function" ? token : () => token.trim(),
     idleTimeout,
   });
-  const stops = new Set<() => void>();
+  return withSocketMethods(buildClient(transport, options), options, transport, new Set());
+}
 
-  return Object.assign(buildClient(transport, options), {
+/** `stops` holds the function that ends each subscription on the transport. */
+function withSocketMethods(
+  client: Client,
+  options: Options,
+  transport: SocketTransport,
+  stops: Set<() => void>,
+): SocketClient {
+  const derive: (more: Options, surplus?: unknown) => Client = client.with;
+  return Object.assign(client, {
+    with: (more: Options, surplus?: unknown) =>
+      withSocketMethods(derive(more, surplus), { ...options, ...more }, transport, stops),
     async listen(
       channel: string,
       onPayload: (payload: string) => void,

@@ -175,6 +175,32 @@ test("two tenants cannot take passwords for the same user and database", () => {
   assertRefused(both(first, tenant("other@db/shop")), "needs a login that has a password");
 });
 
+test("a shard is a URL or a table, and one without a password takes the tenant's", () => {
+  const shards = [
+    URL,
+    "postgres://app@db1/shop",
+    { url: "postgres://app@db2/shop", password_file: "own", replicas: [URL] },
+  ];
+  const shop = load(minimal({ shop: { url: undefined, password_file: "shared", shards } })).tenants.get(
+    "shop",
+  );
+  assert.deepEqual(shop.shards, [
+    login(URL, { replicas: [] }),
+    login(shards[1], { replicas: [], passwordFile: join(directory, "shared") }),
+    login(shards[2].url, { replicas: [URL], passwordFile: join(directory, "own") }),
+  ]);
+  for (const [keys, expected] of [
+    [{ shards: [] }, "shop.shards must hold at least one shard"],
+    [{ shards: [URL, "db1"] }, "shop.shards[1].url must be a URL"],
+    [{ shard_key_type: "uuid" }, "shop.shard_key_type has no meaning without shards"],
+    [{ url: undefined, shards, replicas: [URL] }, "shop.replicas needs a url"],
+    [{ url: undefined, shards, databases: ["*"] }, "shop.databases needs a url"],
+  ])
+    assertRefused(minimal({ shop: keys }), expected);
+  const capped = minimal({ shop: { shards, pool: { min: 2 } }, backend_caps: { db2: 1 } });
+  assertRefused(capped, "is less than the sum of pool.min on that server (2)");
+});
+
 test("the example file loads", () => {
   const env = { BROKER_SECRET: SECRET, BROKER_ADMIN_TOKEN: "admin", DATABASE_URL: URL };
   assert.equal(loadConfig(join(ROOT, "broker.example.toml"), {}, env).tenants.get("shop").pool.max, 10);

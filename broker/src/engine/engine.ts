@@ -12,6 +12,7 @@ import type { Subscriber } from "./listening/shared-listener.ts";
 import type { Observer } from "./observer.ts";
 import type { IdempotencyTable } from "./requests/idempotency-table.ts";
 import { IdempotentRequest } from "./requests/idempotent-request.ts";
+import { listShards } from "./requests/list-shards.ts";
 import { Request } from "./requests/request.ts";
 import { runScript } from "./requests/script-request.ts";
 import { serversOf } from "./routing/connectors.ts";
@@ -25,7 +26,7 @@ import {
 } from "./routing/given-names.ts";
 import { type LoginContext, withMigrationLimits } from "./routing/login-context.ts";
 import type { Services } from "./routing/router.ts";
-import { chooseShard, NO_SHARDS } from "./routing/shard-choice.ts";
+import { chooseShard } from "./routing/shard-choice.ts";
 import { Session } from "./sessions/session.ts";
 import type { ClientOptions } from "./sessions/session-options.ts";
 import { SessionRoute } from "./sessions/session-route.ts";
@@ -38,7 +39,7 @@ import type { Shard } from "./tenants/shard.ts";
 import { Tenant } from "./tenants/tenant.ts";
 import { kindOf, type Tracer, tracedDone, tracedStep } from "./tracer.ts";
 import { type BeginJob, type Step, type StepJob, TransactionRegistry } from "./transactions/registry.ts";
-import type { Done, Job, Outlet, Work } from "./work.ts";
+import { type Done, type Job, NO_TIME, type Outlet, type Work } from "./work.ts";
 
 export const SHUTTING_DOWN = fault("SHUTTING_DOWN", "this broker is stopping", "not_run", { retryAfter: 0 });
 
@@ -114,15 +115,13 @@ export class Engine implements Controls, Services {
     return identity.forMigrations ? { ...config, limits: migrationLimits(config.limits) } : config;
   }
 
-  /** The numbers of the tenant's shards. Having none is a Fault, or a loop over them would do nothing in silence. */
-  shards(identity: Identity): number[] {
-    const { shards } = this.#tenantOf(identity).config;
-    if (shards.length === 0) throw NO_SHARDS;
-    return [...shards.keys()];
-  }
-
   /** Runs a query, a block or, with an outlet, a stream. Throws a Fault when it is refused outright. */
   run(identity: Identity, asked: Work, done: Done, outlet?: Outlet): Job {
+    const list = outlet ? undefined : listShards(this.#tenantOf(identity).config, asked);
+    if (list) {
+      done(list, NO_TIME);
+      return { stop() {} };
+    }
     const work = this.#routed(identity, asked);
     const { login: found, idempotency } = this.#admit(identity, work.shard);
     const login = contextFor(identity, found);

@@ -14,7 +14,7 @@ const INTEGER = /^[-+]?\d{1,100}$/;
 /** Every spelling that Postgres takes. */
 const UUID = /^(?:[\da-f]{4}(?:-?[\da-f]{4}){7}|\{[\da-f]{4}(?:-?[\da-f]{4}){7}\})$/i;
 
-export const NO_SHARDS = fault("BAD_SHARD", "this tenant has no shards", "not_run", {
+const NO_SHARDS = fault("BAD_SHARD", "this tenant has no shards", "not_run", {
   hint: "List them under tenants.NAME.shards in the broker's configuration.",
 });
 

@@ -87,7 +87,8 @@ export function sameTypes(a: readonly number[], b: readonly number[], acrossShar
 }
 
 export function sameColumns(a: readonly Column[], b: readonly Column[], acrossShards = false): boolean {
-  const isSame = ({ name, type }: Column, i: number): boolean => name === b[i].name && sameType(type, b[i].type, acrossShards);
+  const isSame = ({ name, type }: Column, i: number): boolean =>
+    name === b[i].name && sameType(type, b[i].type, acrossShards);
   return a === b || (a.length === b.length && a.every(isSame));
 }
 

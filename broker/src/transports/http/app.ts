@@ -8,7 +8,7 @@ import type { Handles } from "../transaction-handle.ts";
 import { batch } from "./batch.ts";
 import { Exchange } from "./exchange.ts";
 import { neonSql } from "./neon.ts";
-import { begin, listShards, runWork, step, stream } from "./routes.ts";
+import { begin, runWork, step, stream } from "./routes.ts";
 
 type Environment = { Bindings: HttpBindings };
 
@@ -37,7 +37,6 @@ export function createApp(
     "/v1/stream": stream,
     "/v1/begin": (exchange) => begin(exchange, handles),
     "/v1/step": (exchange) => step(exchange, handles),
-    "/v1/shards": listShards,
     "/sql": neonSql,
   };
 

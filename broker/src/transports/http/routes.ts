@@ -25,11 +25,6 @@ export async function runWork(exchange: Exchange, kind: "query" | "transaction" 
   exchange.stopOnHangUp(job);
 }
 
-export async function listShards(exchange: Exchange): Promise<void> {
-  const { identity } = await exchange.readAs(exchange.bearerToken());
-  exchange.reply(200, Buffer.from(JSON.stringify({ shards: exchange.engine.shards(identity) })));
-}
-
 /** Answers with one JSON object a line. A failure before the first line is an ordinary error response. */
 export async function stream(exchange: Exchange): Promise<void> {
   const { outgoing, engine } = exchange;

@@ -123,12 +123,8 @@ export class Requests {
     }
     if (op === "begin") return this.#begin(id, message, identity);
     if (op === "listen") return this.#listen(id, message, identity);
-    if (op === "shards") {
-      this.#succeed(id, Buffer.from(JSON.stringify({ shards: this.#engine.shards(identity) })));
-      return STARTING;
-    }
     if (op !== "step")
-      throw badRequest("op must be query, transaction, script, stream, begin, step, listen or shards");
+      throw badRequest("op must be query, transaction, script, stream, begin, step or listen");
     const handle = this.#handles.open(identity, message.transaction);
     const job = this.#engine.step(handle.id, readStep(message, this.#requestId(id)));
     return this.#answerStep(id, job, message.transaction as string, identity);
