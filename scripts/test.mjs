@@ -48,7 +48,7 @@ try {
   const flags = args.filter((arg) => arg.startsWith("-") && arg !== "--ecosystem");
   const chosen = suitesIn(areas, { ecosystem });
 
-  installIfNeeded();
+  installIfNeeded({ forTests: true });
   const suites = prepare(chosen);
   if (areas.length > 0 || ecosystem) {
     buildIfNeeded();

@@ -8,30 +8,34 @@ import {
   mkdtempSync,
   readdirSync,
   readFileSync,
+  realpathSync,
   renameSync,
   rmSync,
   statSync,
+  symlinkSync,
   utimesSync,
   writeFileSync,
 } from "node:fs";
 import { tmpdir } from "node:os";
-import { dirname, join } from "node:path";
+import { dirname, join, relative } from "node:path";
 import { fileURLToPath } from "node:url";
 
 export const ROOT = fileURLToPath(new URL("..", import.meta.url));
-/** Wrangler and the tests need a newer Node than the broker does. It is a dev dependency. */
+/** Wrangler and the tests need a newer Node than the broker does. It is one of the tools. */
 export const TOOL_NODE = join(ROOT, "node_modules/node/bin/node");
 /** The user's own. Inside an npm script, plain `node` is TOOL_NODE once that is installed. */
 export const SYSTEM_NODE = process.env.npm_node_execpath ?? process.execPath;
 
+const TOOLS = join(ROOT, "tools");
+const RECORD = "node_modules/.package-lock.json";
 const TSC = join(ROOT, "node_modules/typescript/bin/tsc");
 const BUILT_COMMAND = join(ROOT, "broker/dist/cli/main.js");
 const PACKAGES = ["client", "broker"];
 
 /** Ends this process too when the program fails. */
-export function run(program, args, env = {}) {
+export function run(program, args, env = {}, cwd = ROOT) {
   const { status, error } = spawnSync(program, args, {
-    cwd: ROOT,
+    cwd,
     stdio: "inherit",
     env: { ...process.env, ...env },
   });
@@ -39,29 +43,53 @@ export function run(program, args, env = {}) {
   if (status !== 0) process.exit(status ?? 1);
 }
 
-export function installIfNeeded() {
-  if (isInstalled()) return;
-  console.log("Installing dependencies...");
+/** Installs the root's packages, and those of tools/, whose dev dependencies only the tests need. */
+export function installIfNeeded({ forTests = false } = {}) {
+  if (!isInstalled()) {
+    console.log("Installing dependencies...");
+    install(ROOT, "--include=dev");
+  }
+
+  const locked = readJson(TOOLS, "package-lock.json").packages;
+  const { dependencies, devDependencies } = locked[""];
+  const names = Object.keys({ ...dependencies, ...(forTests && devDependencies) });
+  const isLinked = (name) =>
+    readJson(ROOT, "node_modules", name, "package.json")?.version === locked[`node_modules/${name}`].version;
+  if (names.every(isLinked)) return;
+  // Also when they are there: an `npm install` in the root removes the links, and packages nested behind them.
+  console.log(`Installing tools: ${names.join(", ")}...`);
+  install(TOOLS, forTests ? "--include=dev" : "--omit=dev");
+  for (const name of names) {
+    const { bin = {} } = readJson(TOOLS, "node_modules", name, "package.json");
+    const commands = typeof bin === "string" ? [name] : Object.keys(bin);
+    for (const path of [name, ...commands.map((command) => `.bin/${command}`)]) linkTool(path);
+  }
+}
+
+function install(directory, devFlag) {
   // The warnings left out are about tools that want a newer Node than the user's; they get TOOL_NODE.
-  const flags = [
-    "--include=dev",
-    "--include=optional",
-    "--prefer-offline",
-    "--no-audit",
-    "--no-fund",
-    "--loglevel=error",
-  ];
-  const command = existsSync(TOOL_NODE) ? ["install", "--no-save"] : ["ci"];
-  run("npm", [...command, ...flags]);
+  const flags = ["--include=optional", "--prefer-offline", "--no-audit", "--no-fund", "--loglevel=error"];
+  const command = existsSync(join(directory, RECORD)) ? ["install", "--no-save"] : ["ci"];
+  run("npm", [...command, devFlag, ...flags], {}, directory);
+}
+
+/** Lets every file import or run a tool as it would any package. */
+function linkTool(path) {
+  const link = join(ROOT, "node_modules", path);
+  rmSync(link, { recursive: true, force: true });
+  mkdirSync(dirname(link), { recursive: true });
+  symlinkSync(relative(realpathSync(dirname(link)), join(TOOLS, "node_modules", path)), link);
+}
+
+function readJson(...parts) {
+  const file = join(...parts);
+  return existsSync(file) ? JSON.parse(readFileSync(file, "utf8")) : undefined;
 }
 
 /** Compares the lock file with npm's record of what it last installed. */
 function isInstalled() {
-  const record = "node_modules/.package-lock.json";
-  if (!existsSync(join(ROOT, record)) || !existsSync(TOOL_NODE)) return false;
-  const [wanted, installed] = ["package-lock.json", record].map(
-    (file) => JSON.parse(readFileSync(join(ROOT, file), "utf8")).packages,
-  );
+  const [wanted, installed] = ["package-lock.json", RECORD].map((file) => readJson(ROOT, file)?.packages);
+  if (!installed) return false;
   return Object.entries(wanted).every(([path, { version, os, cpu, optional }]) => {
     if (path === "") return true;
     if (existsSync(join(ROOT, path))) return installed[path]?.version === version;
