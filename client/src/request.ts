@@ -50,9 +50,9 @@ export type Tracer = (op: Op, body: Body, call: Call) => (reply: Reply) => boole
 export const TRACER: unique symbol = Symbol.for("broker.tracer");
 
 /** Keeps the latest of each shard. An entry is a position of 16 digits and then its shard, if it has one. */
-export function laterBookmark(a = "", b = ""): string | undefined {
+export function laterBookmark(a?: string, b?: string): string | undefined {
   const byShard: Record<string, string> = {};
-  for (const entry of `${a}.${b}`.split(".").sort()) byShard[entry.slice(16)] = entry;
+  for (const entry of [a, b].join(".").split(".").sort()) byShard[entry.slice(16)] = entry;
   return Object.values(byShard).join(".") || undefined;
 }
 

@@ -181,8 +181,10 @@ export class Engine implements Controls, Services {
   }
 
   /** For a request that comes with a connection string. Rejects with a Fault if that names another database. */
-  async checkNames(identity: Identity, given: Names): Promise<Warning[]> {
-    if (!this.#tenantOf(identity).config.hasUrl) return [];
+  async checkNames(identity: Identity, given: Names, work: Work): Promise<Warning[]> {
+    const { config } = this.#tenantOf(identity);
+    // The names are about the tenant's url, which may be down while a shard is up.
+    if (!config.hasUrl || chooseShard(config, work, work.queries) !== undefined) return [];
     const { router } = this.#find(identity, undefined).login;
     if (!mayBeOtherDatabase(given, router.names)) return maintenanceWarnings(given, router.names);
     return lookUpNames(given, router.names, router.route());

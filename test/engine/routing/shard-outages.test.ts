@@ -42,6 +42,8 @@ test("a bookmark speaks only for its own shard, and the client keeps one for eac
   const fresh = { port: primaries[0].port, count: 1 };
   assert.match(sql.bookmark(), /^\.[\dA-F]{16}-[01]\.[\dA-F]{16}-[01]$/);
   assert.deepEqual(await read(sql, 0), fresh);
+  // As a header that is missing gives it.
+  assert.deepEqual(await read(sql, 0, { bookmark: null }), fresh);
   assert.deepEqual(await read(newClient(), 0, { bookmark: sql.bookmark() }), fresh);
   for (const bookmark of [foreign, "0000000000000001-1", "0000000000000001"])
     assert.deepEqual(await shop.rows(READ, [], { shard: 0, replica: true, bookmark }), [fresh]);
@@ -56,7 +58,10 @@ test("a dead shard fails only its own keys, until its standby takes over", async
   await primaries[0].kill();
   const shards = [urlOf(primaries[0], standbys[0]), urlOf(primaries[1])];
   const pool = { min: 0, acquire_timeout: "2s", breaker_after: "off" };
-  const broker = await owned(t, startBroker({ tenants: { shop: { shards, pool } } }));
+  const broker = await owned(
+    t,
+    startBroker({ tenants: { shop: { url: urlOf(primaries[0]), shards, pool } } }),
+  );
   const shop = api(broker);
   const refused = shop.query(PORT, [], { shard: 0 });
   const wire = await primaries[1].connect({ port: broker.wirePort, password: shop.token });
@@ -64,11 +69,14 @@ test("a dead shard fails only its own keys, until its standby takes over", async
     { inet_server_port: primaries[1].port },
   ]);
   assert.equal(await shop.value(PORT, [], { shard: 1 }), primaries[1].port);
+  const headers = { "neon-connection-string": "postgres://anyone@127.0.0.1/label" };
+  const overNeon = await shop.post("/sql", { query: `/* shard_id: 1 */ ${PORT}` }, { headers });
+  assert.deepEqual(overNeon.body.rows, [{ inet_server_port: primaries[1].port }]);
   assert.equal((await shop.rows("show shards")).length, 2);
   assertFailure(await refused, "503 DATABASE_UNAVAILABLE not_run");
   const { pools } = await tenantStatus(broker);
   assert.deepEqual(
-    pools.filter(({ connectError }) => connectError).map(({ shard }) => shard),
+    pools.filter(({ shard, connectError }) => shard !== undefined && connectError).map(({ shard }) => shard),
     [0],
   );
 

@@ -29,7 +29,7 @@ export async function neonSql(exchange: Exchange): Promise<void> {
     const { identity: caller, body } = await exchange.readAs(await callerOf(exchange, names));
     const work = readWork(exchange, body);
     const identity = await exchange.engine.enter(caller, names);
-    const warnings = await exchange.engine.checkNames(identity, names);
+    const warnings = await exchange.engine.checkNames(identity, names, work);
     exchange.throwIfGone();
     const traceparent = exchange.header("traceparent");
     const job = exchange.engine.run(identity, { ...work, warnings, traceparent }, (answer, timing) => {
