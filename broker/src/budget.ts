@@ -7,7 +7,7 @@ const GUARANTEED_BYTES = 512 * 1024;
  * The kinds are kept apart because requests wait for backends, which wait for room for their results.
  * Under one share, each could wait for the other.
  */
-type Kind = "requests" | "results" | "statements";
+export type Kind = "requests" | "results" | "statements";
 
 /** One tenant's holdings of one kind. */
 export interface Account {
@@ -30,8 +30,8 @@ export class Budget {
   usedBytes = 0;
   readonly #accounts = new Map<string, Accounts>();
   /** In order of arrival. */
-  readonly #waiting = new Map<Charge, { readonly bytes: number; readonly granted: () => void }>();
-  readonly #overdrawn: { [kind in Kind]?: Charge | undefined } = {};
+  protected readonly waiting = new Map<Charge, { readonly bytes: number; readonly granted: () => void }>();
+  protected readonly overdrawn: { [kind in Kind]?: Charge | undefined } = {};
   readonly #bytesOfKind = { requests: 0, results: 0, statements: 0 };
   #reviewDue = false;
 
@@ -55,7 +55,7 @@ export class Budget {
   }
 
   fits(account: Account, moreBytes: number): boolean {
-    return account.bytes + moreBytes <= Math.max(GUARANTEED_BYTES, this.#freeBytes);
+    return account.bytes + moreBytes <= Math.max(GUARANTEED_BYTES, this.freeBytes);
   }
 
   /**
@@ -63,12 +63,10 @@ export class Budget {
    * overdraft nor the asker's `own` charge counts.
    */
   isSpent(account: Account, own?: Charge): boolean {
-    const overdrawn = this.#overdrawn[account.kind];
+    const overdrawn = this.overdrawn[account.kind];
     const overdraft = overdrawn?.account === account ? overdrawn.bytes : 0;
     const ownBytes = own && own !== overdrawn ? own.bytes : 0;
-    return (
-      account.bytes - overdraft - ownBytes > Math.max(GUARANTEED_BYTES, 4 * (this.#freeBytes + ownBytes))
-    );
+    return account.bytes - overdraft - ownBytes > Math.max(GUARANTEED_BYTES, 4 * (this.freeBytes + ownBytes));
   }
 
   /** For Charge. */
@@ -79,10 +77,10 @@ export class Budget {
     account.bytes += change;
     this.usedBytes += change;
     this.#bytesOfKind[account.kind] += change;
-    if (bytes <= SMALL_BYTES && this.#overdrawn[account.kind] === charge)
-      this.#overdrawn[account.kind] = undefined;
-    if (this.#waiting.size === 0) return;
-    this.#waiting.delete(charge);
+    if (bytes <= SMALL_BYTES && this.overdrawn[account.kind] === charge)
+      this.overdrawn[account.kind] = undefined;
+    if (this.waiting.size === 0) return;
+    this.waiting.delete(charge);
     if (change < 0) this.#reviewSoon();
   }
 
@@ -92,21 +90,25 @@ export class Budget {
       this.settle(charge, bytes);
       return true;
     }
-    this.#waiting.set(charge, { bytes, granted });
+    this.waiting.set(charge, { bytes, granted });
     this.#reviewSoon();
     return false;
   }
 
+  protected overdraw(charge: Charge): void {
+    this.overdrawn[charge.account.kind] ??= charge;
+  }
+
   /** Overdrafts come on top of the limit, so that they take nothing from other tenants. */
-  get #freeBytes(): number {
-    const { requests, results } = this.#overdrawn;
+  protected get freeBytes(): number {
+    const { requests, results } = this.overdrawn;
     return this.limitBytes - this.usedBytes + (requests?.bytes ?? 0) + (results?.bytes ?? 0);
   }
 
   #allows(charge: Charge, bytes: number): boolean {
     const { account } = charge;
     if (bytes <= SMALL_BYTES || bytes <= charge.bytes) return true;
-    return this.#overdrawn[account.kind] === charge || this.fits(account, bytes - charge.bytes);
+    return this.overdrawn[account.kind] === charge || this.fits(account, bytes - charge.bytes);
   }
 
   #reviewSoon(): void {
@@ -121,8 +123,8 @@ export class Budget {
   }
 
   #grantWhatFits(): void {
-    for (const charge of [...this.#waiting.keys()]) {
-      const wish = this.#waiting.get(charge);
+    for (const charge of [...this.waiting.keys()]) {
+      const wish = this.waiting.get(charge);
       if (!wish || !this.#allows(charge, wish.bytes)) continue;
       this.settle(charge, wish.bytes);
       wish.granted();
@@ -133,15 +135,15 @@ export class Budget {
   #grantOverdraft(): void {
     const stuck = new Map<Account, number>();
     const moving = { ...this.#bytesOfKind };
-    for (const { account, bytes } of this.#waiting.keys()) {
+    for (const { account, bytes } of this.waiting.keys()) {
       stuck.set(account, (stuck.get(account) ?? 0) + bytes);
       moving[account.kind] -= bytes;
     }
-    for (const charge of this.#waiting.keys()) {
+    for (const charge of this.waiting.keys()) {
       const { account } = charge;
       const ownMoving = account.bytes - (stuck.get(account) ?? 0);
       if (ownMoving <= this.limitBytes / 16 && moving[account.kind] <= this.limitBytes / 2)
-        this.#overdrawn[account.kind] ??= charge;
+        this.overdraw(charge);
     }
   }
 }

@@ -41,6 +41,17 @@ export function createLogger(config: LogConfig): Logger {
   return logger;
 }
 
+/** Logs a line from another process's stderr. One that is not from its logger is most likely part of a crash. */
+export function passOn(log: Logger, line: string, fields: object): void {
+  let event: unknown;
+  try {
+    event = JSON.parse(line);
+  } catch {}
+  if (event instanceof Object && "level" in event)
+    Reflect.get(log, pino.symbols.streamSym).write(JSON.stringify({ ...event, ...fields }));
+  else if (line.trim() !== "") log.error(fields, line);
+}
+
 /** Uses JSON's escapes, so that a line of JSON keeps its meaning. */
 export function printable(text: string): string {
   return text.replace(

@@ -106,7 +106,7 @@ export async function startBroker(config, { env = {}, command = BROKER_COMMAND }
   let defaultToken = token();
 
   /** A string or bytes go as they are, and anything else as JSON. `token: null` sends no token. */
-  function post(path, body, { token: bearer = defaultToken, headers = {}, signal } = {}) {
+  function post(path, body, { token: bearer = defaultToken, headers = {}, signal, agent } = {}) {
     const payload = typeof body === "string" || body instanceof Uint8Array ? body : JSON.stringify(body);
     const authorization = bearer === null ? {} : { authorization: `Bearer ${bearer}` };
     const { tls } = current.server;
@@ -114,6 +114,7 @@ export async function startBroker(config, { env = {}, command = BROKER_COMMAND }
       method: "POST",
       headers: { "content-type": "application/json", ...authorization, ...headers },
       signal,
+      agent,
       // The server's own certificate is the one trusted.
       ...(tls && { ca: readFileSync(resolve(directory, tls.cert)), allowPartialTrustChain: true }),
     });

@@ -23,18 +23,18 @@ const UNOBSERVED: Observer = { pool: () => UNOBSERVED_POOL, failed() {} };
 /** The admin port, and the records that it shows. Without a port nothing is recorded. */
 export class Admin {
   readonly observer: Observer;
-  readonly #recorder = new Recorder();
+  readonly recorder = new Recorder();
   #config: Config;
   #server: http.Server | https.Server | undefined;
   #sampler: NodeJS.Timeout | undefined;
 
   constructor(config: Config) {
     this.#config = config;
-    this.observer = config.server.adminPort === undefined ? UNOBSERVED : this.#recorder;
+    this.observer = config.server.adminPort === undefined ? UNOBSERVED : this.recorder;
   }
 
   createServer(controls: Controls, reload: () => Promise<void>): Server {
-    const recorder = this.#recorder;
+    const { recorder } = this;
     const api = createApi({ controls, recorder, reload, adminToken: () => this.#config.auth.adminToken });
     // The name stands in for the Host header, which HTTP/1.0 callers may leave out.
     const listener = getRequestListener(api.fetch, { hostname: "localhost" });
@@ -44,7 +44,11 @@ export class Admin {
       ? https.createServer({ ...options, cert: tls.cert, key: tls.key }, listener)
       : http.createServer(options, listener);
     this.#server.once("listening", () => {
-      this.#sampler = setInterval(() => recorder.sample(controls.status()), SAMPLE_EVERY_MS).unref();
+      const sample = async (): Promise<void> => {
+        await controls.refresh?.();
+        recorder.sample(controls.status());
+      };
+      this.#sampler = setInterval(sample, SAMPLE_EVERY_MS).unref();
     });
     return this.#server;
   }

@@ -40,10 +40,14 @@ export function createApi({ controls, recorder, adminToken, reload }: Backing): 
     return refuse(c, "UNAUTHORIZED", "the admin token is missing or wrong; send Authorization: Bearer TOKEN");
   });
 
+  app.get("*", async (_, next) => {
+    await controls.refresh?.();
+    return next();
+  });
   app.get("/metrics", async (c) => {
     // prom-client is slow to load, and not every broker is scraped.
     const { renderMetrics, METRICS_CONTENT_TYPE } = await import("./metrics.ts");
-    const text = await renderMetrics(controls.status(), recorder, controls.budget);
+    const text = await renderMetrics(controls.status(), recorder, controls.budget, controls.workers);
     return c.body(text, 200, { "content-type": METRICS_CONTENT_TYPE });
   });
   app.get("/api/status", (c) => c.json(recorder.report(controls.status())));
@@ -54,15 +58,15 @@ export function createApi({ controls, recorder, adminToken, reload }: Backing): 
   });
 
   for (const action of ["pause", "resume", "recycle"] as const) {
-    app.post(`/api/${action}`, (c) => {
+    app.post(`/api/${action}`, async (c) => {
       const tenant = c.req.query("tenant") ?? "";
-      return controls[action](tenant) ? c.json({ ok: true }) : noSuchTenant(c, tenant);
+      return (await controls[action](tenant)) ? c.json({ ok: true }) : noSuchTenant(c, tenant);
     });
   }
-  app.post("/api/end-transaction", (c) => {
+  app.post("/api/end-transaction", async (c) => {
     const id = c.req.query("id");
     if (!id) return refuse(c, "BAD_REQUEST", "name the transaction with ?id=ID");
-    if (controls.endTransaction(id)) return c.json({ ok: true });
+    if (await controls.endTransaction(id)) return c.json({ ok: true });
     return refuse(c, "NOT_FOUND", "this broker has no open transaction with that id");
   });
   app.post("/api/reload", (c) =>
@@ -72,7 +76,7 @@ export function createApi({ controls, recorder, adminToken, reload }: Backing): 
     ),
   );
 
-  const routes = app.routes.filter(({ method }) => method !== "ALL").map((r) => `${r.method} ${r.path}`);
+  const routes = app.routes.filter(({ path }) => !path.includes("*")).map((r) => `${r.method} ${r.path}`);
   app.notFound((c) => refuse(c, "NOT_FOUND", `no such route; there are ${routes.join(", ")}`));
   return app;
 }

@@ -2,10 +2,10 @@ import { setImmediate as nextTurn } from "node:timers/promises";
 import { type Metric, Registry } from "prom-client";
 import type { Budget } from "../budget.ts";
 import type { Place } from "../engine/observer.ts";
-import type { PoolStatus, ReplicaStatus, TenantStatus } from "../engine/status.ts";
+import type { PoolStatus, ReplicaStatus, TenantStatus, WorkersStatus } from "../engine/status.ts";
 import { BOUNDS_MS, type Histogram } from "./histogram.ts";
 import type { PoolRecord } from "./pool-record.ts";
-import type { Recorder } from "./recorder.ts";
+import { ownUsage, type Recorder } from "./recorder.ts";
 import type { Tally } from "./tally.ts";
 
 export const METRICS_CONTENT_TYPE = Registry.PROMETHEUS_CONTENT_TYPE;
@@ -31,6 +31,7 @@ export async function renderMetrics(
   tenants: readonly TenantStatus[],
   recorder: Recorder,
   budget: Budget,
+  workers: WorkersStatus | undefined,
 ): Promise<string> {
   const registry = new Registry();
   const parts: string[] = [];
@@ -38,7 +39,7 @@ export async function renderMetrics(
     poolFamilies(tenants, recorder),
     tenantFamilies(tenants, recorder),
     budgetFamilies(tenants, budget),
-    processFamilies(),
+    processFamilies(recorder, workers),
   ]) {
     for (const family of source) {
       // The registry needs only `get`. prom-client's own classes would hash labels at every observation.
@@ -175,16 +176,27 @@ function* budgetFamilies(tenants: readonly TenantStatus[], budget: Budget): Gene
 }
 
 /** prom-client's default metrics would wake an idle broker a hundred times a second. */
-function* processFamilies(): Generator<Family> {
-  const { user, system } = process.cpuUsage();
-  yield counter("process_cpu_seconds_total", "User and system CPU time.", [{ value: (user + system) / 1e6 }]);
-  yield gauge("process_resident_memory_bytes", "Resident memory.", [{ value: process.memoryUsage.rss() }]);
+function* processFamilies(
+  { workers: theirs }: Recorder,
+  workers: WorkersStatus | undefined,
+): Generator<Family> {
+  const own = ownUsage();
+  yield counter("process_cpu_seconds_total", "User and system CPU time.", [
+    { value: own.cpuSeconds + theirs.cpuSeconds },
+  ]);
+  yield gauge("process_resident_memory_bytes", "Resident memory.", [
+    { value: process.memoryUsage.rss() + (workers?.residentBytes ?? 0) },
+  ]);
   yield gauge("process_start_time_seconds", "Since 1970.", [{ value: performance.timeOrigin / 1000 }]);
   yield counter(
     "broker_event_loop_busy_seconds_total",
-    "At a rate near 1, the broker's one core is used up.",
-    [{ value: performance.eventLoopUtilization().active / 1000 }],
+    "At a rate near broker_workers, the broker's cores are used up.",
+    [{ value: (workers ? theirs : own).busySeconds }],
   );
+  yield gauge("broker_workers", "Processes that are serving clients.", [{ value: workers?.ready ?? 1 }]);
+  yield counter("broker_worker_deaths_total", "Workers that died and were replaced.", [
+    { value: theirs.deaths },
+  ]);
 }
 
 function histogramSeries(name: string, { buckets, sumMs, count }: Histogram): Series[] {

@@ -28,11 +28,18 @@ export class Slowest {
     }
   }
 
+  /** Gives away what was offered since the last time. */
+  drain(): [sql: string, databaseMs: number][] {
+    const offered = this.#texts.map((sql, index): [string, number] => [sql, this.#timesMs[index]]);
+    this.#texts.fill("");
+    this.#timesMs.fill(0);
+    return offered.filter(([sql]) => sql !== "");
+  }
+
   /** Slowest first. Forgets the runs from before `sinceMs`. */
   collect(nowMs: number, sinceMs: number): readonly SlowStatement[] {
     let shown = this.#shown.filter(({ atMs }) => atMs >= sinceMs);
-    for (const [index, text] of this.#texts.entries()) {
-      const databaseMs = this.#timesMs[index];
+    for (const [text, databaseMs] of this.drain()) {
       if (databaseMs <= (shown[SHOWN - 1]?.databaseMs ?? 0)) continue;
       const sql = withoutLiterals(text);
       if (shown.some((other) => other.sql === sql && other.databaseMs >= databaseMs)) continue;
@@ -40,8 +47,6 @@ export class Slowest {
         .sort((a, b) => b.databaseMs - a.databaseMs)
         .slice(0, SHOWN);
     }
-    this.#texts.fill("");
-    this.#timesMs.fill(0);
     this.#shown = shown;
     return shown;
   }

@@ -1,5 +1,6 @@
 import type { PoolName } from "../engine/observer.ts";
 import type { TenantStatus } from "../engine/status.ts";
+import { addCounts, type Counts, takeCounts } from "./counts.ts";
 import { dropOld, HISTORY_MS, PoolRecord, Times } from "./pool-record.ts";
 import type { Sample, TenantReport, Traffic } from "./report.ts";
 import { Slowest } from "./slowest.ts";
@@ -12,6 +13,12 @@ interface Period {
   readonly lengthMs: number;
   readonly times: Times;
   readonly errors: number;
+}
+
+export interface TenantActivity {
+  readonly counts: Counts | undefined;
+  readonly pools: readonly (readonly [PoolName, Counts])[];
+  readonly slow: readonly (readonly [sql: string, databaseMs: number])[];
 }
 
 /** What one tenant has done: its pools' counters, its errors, and its last few minutes. */
@@ -35,8 +42,7 @@ export class TenantRecord {
 
   /** Closes the period of `lengthMs` that ends at `atMs`. */
   sample({ pools, paused }: TenantStatus, atMs: number, lengthMs: number): void {
-    const living = new Set(pools.map(keyOf));
-    for (const key of this.#pools.keys()) if (!living.has(key)) this.#pools.delete(key);
+    this.#keepOnly(pools);
     dropOld(this.history, atMs - HISTORY_MS);
     dropOld(this.#recent, atMs - TRAFFIC_WINDOW_MS);
 
@@ -57,6 +63,21 @@ export class TenantRecord {
     this.#slowest.collect(atMs, atMs - HISTORY_MS);
   }
 
+  drain({ pools }: TenantStatus): TenantActivity {
+    this.#keepOnly(pools);
+    const active = pools.flatMap((pool) => {
+      const counts = takeCounts(this.pool(pool));
+      return counts ? [[pool, counts] as const] : [];
+    });
+    return { counts: takeCounts(this), pools: active, slow: this.#slowest.drain() };
+  }
+
+  absorb({ counts, pools, slow }: TenantActivity): void {
+    addCounts(this, counts);
+    for (const [name, own] of pools) addCounts(this.pool(name), own);
+    for (const [sql, databaseMs] of slow) this.#slowest.offer(sql, databaseMs);
+  }
+
   report(status: TenantStatus, nowMs: number): TenantReport {
     return {
       ...status,
@@ -64,6 +85,11 @@ export class TenantRecord {
       slowest: this.#slowest.collect(nowMs, nowMs - HISTORY_MS),
       advice: status.pools.flatMap((pool) => this.pool(pool).advice(pool, nowMs) ?? []),
     };
+  }
+
+  #keepOnly(pools: readonly PoolName[]): void {
+    const living = new Set(pools.map(keyOf));
+    for (const key of this.#pools.keys()) if (!living.has(key)) this.#pools.delete(key);
   }
 }
 

@@ -21,6 +21,12 @@ export class GuessLimit {
   readonly #clearAtMs = new LRUCache<string, number>({ max: MAX_ADDRESSES });
   readonly #signedIn = new LRUCache<string, true>({ max: MAX_ADDRESSES });
   #newcomersClearAtMs = 0;
+  readonly #workers: number;
+
+  /** Each worker sees only its part of the guesses, and so charges that many times as much for one. */
+  constructor(workers = 1) {
+    this.#workers = workers;
+  }
 
   /** A right answer is held back as long as a wrong one, or its speed would give it away. Rejects with a Fault. */
   async attempt(address: string, isRight: () => boolean): Promise<boolean> {
@@ -37,8 +43,8 @@ export class GuessLimit {
     if (right) {
       this.#signedIn.set(address, true);
     } else {
-      this.#clearAtMs.set(address, nowMs + ownDebtMs + PER_ADDRESS.everyMs);
-      if (isNewcomer) this.#newcomersClearAtMs = nowMs + sharedDebtMs + FOR_NEWCOMERS.everyMs;
+      this.#clearAtMs.set(address, nowMs + ownDebtMs + PER_ADDRESS.everyMs * this.#workers);
+      if (isNewcomer) this.#newcomersClearAtMs = nowMs + sharedDebtMs + FOR_NEWCOMERS.everyMs * this.#workers;
     }
     if (delayMs > 0) await sleep(delayMs);
     return right;

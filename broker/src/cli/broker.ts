@@ -1,25 +1,19 @@
 import { once } from "node:events";
 import type { AddressInfo, Server } from "node:net";
-import { setTimeout as sleep } from "node:timers/promises";
+import { extname } from "node:path";
+import { fileURLToPath } from "node:url";
 import { Admin } from "../admin/admin.ts";
 import { requireSameShards } from "../config/shards.ts";
 import type { Config, ServerConfig } from "../config/types.ts";
-import { Engine, SHUTTING_DOWN } from "../engine/engine.ts";
+import type { Controls } from "../engine/status.ts";
 import type { Logger } from "../log.ts";
-import { startTracing } from "../tracing/start.ts";
-import { HttpServer } from "../transports/http/server.ts";
 import { Strangers } from "../transports/strangers.ts";
-import { CancelKeys } from "../transports/wire/cancel-keys.ts";
-import { WireServer } from "../transports/wire/server.ts";
 import { listenInDirectory } from "../transports/wire/unix-socket.ts";
+import { createService, type Service } from "./service.ts";
 
 /** Bursts of new connections are the normal load here. The kernel may cap this. */
 const BACKLOG = 8192;
-/** A silent database must not keep the other tenants waiting for readiness. */
-const MAX_WARM_UP_MS = 3000;
-/** For cancels, rollbacks and last messages, after the grace period. */
-const LAST_WORDS_MS = 3000;
-const POLL_MS = 10;
+const WORKER_PROGRAM = fileURLToPath(new URL(`worker${extname(import.meta.url)}`, import.meta.url));
 
 export interface RunningBroker {
   readonly url: string;
@@ -30,38 +24,31 @@ export interface RunningBroker {
   stop(): Promise<void>;
 }
 
-/** Puts the engine, the transports and the admin port together, and resolves when they are ready. */
+/** Opens the ports for a service and for its operators, and resolves when they are ready. */
 export async function startBroker(
   config: Config,
   log: Logger,
   options: { reload: () => Promise<void> },
 ): Promise<RunningBroker> {
-  const { host, port, wirePort, adminHost, adminPort, tls, failFast } = config.server;
-  const tracing = await startTracing(log);
+  const { host, port, wirePort, adminHost, adminPort, tls } = config.server;
   const admin = new Admin(config);
-  const engine = new Engine(config, log, admin.observer);
-  engine.tracer = tracing?.tracer;
-  const cancelKeys = new CancelKeys();
   const strangers = new Strangers(log);
-  const http = new HttpServer(engine, cancelKeys, strangers);
-  const wire = new WireServer(engine, cancelKeys, strangers);
-  const adminServer = admin.createServer(engine, options.reload);
+  const [service, controls] = await serviceFor(config, log, admin, strangers);
+  const { servers } = service;
+  const adminServer = admin.createServer(controls, options.reload);
   strangers.watchAdmin(adminServer, tls !== undefined);
   const closeAll = async (): Promise<void> => {
-    await Promise.race([engine.close(), sleep(LAST_WORDS_MS, undefined, { ref: false })]);
-    http.close();
-    wire.close();
+    await service.close();
     admin.close();
     strangers.close();
-    if (tracing) await Promise.race([tracing.close(), sleep(LAST_WORDS_MS, undefined, { ref: false })]);
   };
 
   const scheme = tls ? "https" : "http";
   let addresses: Pick<RunningBroker, "url" | "wirePort" | "adminUrl">;
   try {
     addresses = {
-      url: `${scheme}://${inUrl(host)}:${await listen(http.server, host, port, "port")}`,
-      wirePort: wirePort === undefined ? undefined : await listen(wire.server, host, wirePort, "wire_port"),
+      url: `${scheme}://${inUrl(host)}:${await listen(servers.http, host, port, "port")}`,
+      wirePort: wirePort === undefined ? undefined : await listen(servers.wire, host, wirePort, "wire_port"),
       adminUrl:
         adminPort === undefined
           ? undefined
@@ -69,60 +56,47 @@ export async function startBroker(
     };
     const { wireSocketDir } = config.server;
     if (wireSocketDir)
-      await listenInDirectory(wire.localServer, wireSocketDir, addresses.wirePort as number, BACKLOG);
-    const warming = engine.start();
-    await (failFast ? warming : Promise.race([warming, sleep(MAX_WARM_UP_MS, undefined, { ref: false })]));
+      await listenInDirectory(servers.local, wireSocketDir, addresses.wirePort as number, BACKLOG);
+    await service.start();
   } catch (error) {
     await closeAll();
     throw error;
   }
-  engine.phase = "serving";
   log.info({ ...addresses, tenants: config.tenants.size }, "ready");
 
+  let current = config;
   let stopping: Promise<void> | undefined;
   return {
     ...addresses,
     async apply(next) {
       requireSameListeners(config.server, next.server);
-      requireSameShards(engine.config, next);
+      requireSameShards(current, next);
       log.level = next.log.level;
-      const applied = engine.apply(next);
-      http.configure();
-      wire.configure();
+      await service.apply(next);
       admin.configure(next);
-      await applied;
+      current = next;
     },
     stop() {
-      stopping ??= drain(engine, http, log).then(closeAll);
+      if (!stopping) log.info("stopping");
+      stopping ??= service.drain().then(closeAll);
       return stopping;
     },
   };
 }
 
-/** The ports stay open throughout, because other brokers still forward steps of the open transactions. */
-async function drain(engine: Engine, http: HttpServer, log: Logger): Promise<void> {
-  const { shutdownDelayMs, shutdownGraceMs } = engine.config.server;
-  const quiet = (): boolean => engine.quiet && http.quiet;
-  log.info("stopping");
-  engine.phase = "leaving";
-  await sleep(shutdownDelayMs);
-
-  engine.phase = "draining";
-  http.sendClientsAway();
-  for (const client of engine.clients) client.handler.moveOn();
-  if (!(await waitUntil(quiet, shutdownGraceMs))) {
-    log.warn("the grace period is over; stopping the work that is left");
-    engine.stopWork();
+async function serviceFor(
+  config: Config,
+  log: Logger,
+  admin: Admin,
+  strangers: Strangers,
+): Promise<[Service, Controls]> {
+  if (config.server.workers === 1) {
+    const service = await createService(config, log, admin.observer, strangers);
+    return [service, service.engine];
   }
-  for (const client of engine.clients) client.handler.evict(SHUTTING_DOWN);
-  await waitUntil(() => quiet() && engine.clients.length === 0, LAST_WORDS_MS);
-}
-
-async function waitUntil(condition: () => boolean, timeoutMs: number): Promise<boolean> {
-  const dueMs = performance.now() + timeoutMs;
-  do await sleep(POLL_MS);
-  while (!condition() && performance.now() < dueMs);
-  return condition();
+  const { Supervisor } = await import("../workers/supervisor.ts");
+  const supervisor = new Supervisor(WORKER_PROGRAM, config, log, admin.recorder);
+  return [supervisor, supervisor];
 }
 
 async function listen(server: Server, host: string, port: number, key: string): Promise<number> {
@@ -149,6 +123,7 @@ function requireSameListeners(running: ServerConfig, next: ServerConfig): void {
     adminHost,
     adminPort,
     tls,
+    workers,
   }: ServerConfig): Record<string, unknown> => ({
     host,
     port,
@@ -157,6 +132,7 @@ function requireSameListeners(running: ServerConfig, next: ServerConfig): void {
     admin_host: adminHost,
     admin_port: adminPort,
     tls: tls !== undefined,
+    workers,
   });
   const [before, after] = [listeners(running), listeners(next)];
   const changed = Object.keys(before).find((key) => before[key] !== after[key]);

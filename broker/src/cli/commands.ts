@@ -20,6 +20,10 @@ export const COMMANDS: Readonly<Record<string, Command>> = {
         help: "clients may use DATABASE_URL's user and password; BROKER_SECRET is then optional",
       },
       "admin-port": { value: "PORT", help: "metrics and control, behind BROKER_ADMIN_TOKEN (default off)" },
+      workers: {
+        value: "COUNT",
+        help: "processes that serve clients, or auto for one on each core (default 1)",
+      },
     },
     run: async (args) => (await import("./serve.ts")).serve(args),
   },

@@ -1,20 +1,16 @@
 #!/usr/bin/env node
 import { readFileSync } from "node:fs";
-import { setTimeout as sleep } from "node:timers/promises";
-import { setFlagsFromString } from "node:v8";
 import { didYouMean } from "../config/near-miss.ts";
 import { messageOf } from "../errors.ts";
 import { commandHelp, overallHelp, parseArguments, UsageError } from "./arguments.ts";
 import { COMMANDS } from "./commands.ts";
+import { exitOnceFlushed, tuneHeap } from "./process.ts";
 import { unusedFileNotes } from "./unused-files.ts";
 
 const EXIT_FAILURE = 1;
 const EXIT_USAGE = 2;
-/** A log that nobody reads must not keep the process from exiting. */
-const UNREAD_LOG_MS = 2000;
 
-// The heap is small and buffers count towards its limit, so V8's own choice is a full collection every few megabytes.
-setFlagsFromString("--heap-growing-percent=100");
+tuneHeap();
 
 async function main([name = "--help", ...rest]: string[]): Promise<void> {
   if (name === "--version" || name === "-v") return console.log(version());
@@ -36,10 +32,6 @@ function version(): string {
   return JSON.parse(readFileSync(new URL("../../../package.json", import.meta.url), "utf8")).version;
 }
 
-function flushed(stream: NodeJS.WriteStream): Promise<unknown> {
-  return new Promise((resolve) => stream.on("error", resolve).write("", resolve));
-}
-
 try {
   await main(process.argv.slice(2));
 } catch (error) {
@@ -47,7 +39,4 @@ try {
   process.exitCode = error instanceof UsageError ? EXIT_USAGE : EXIT_FAILURE;
 }
 
-// A socket to a silent database must not keep us alive, but what was printed must get out.
-await flushed(process.stdout);
-await Promise.race([flushed(process.stderr), sleep(UNREAD_LOG_MS)]);
-process.exit();
+await exitOnceFlushed();

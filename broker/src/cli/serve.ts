@@ -13,6 +13,7 @@ export async function serve({ options, switches }: Arguments): Promise<void> {
     wire_port: options["wire-port"],
     wire_socket_dir: options["wire-socket-dir"] && resolve(options["wire-socket-dir"]),
     admin_port: options["admin-port"],
+    workers: options.workers,
   };
   const stopRequested = firstSignal("SIGTERM", "SIGINT");
   const { started, reload } = startReloadable(() =>

@@ -10,6 +10,7 @@ import { positionOn } from "./backends/bookmark.ts";
 import { migrationLimits, startTimeout } from "./limits.ts";
 import type { Subscriber } from "./listening/shared-listener.ts";
 import type { Observer } from "./observer.ts";
+import { afterAdmission } from "./requests/admitted.ts";
 import type { IdempotencyTable } from "./requests/idempotency-table.ts";
 import { IdempotentRequest } from "./requests/idempotent-request.ts";
 import { listShards } from "./requests/list-shards.ts";
@@ -30,6 +31,8 @@ import { chooseShard } from "./routing/shard-choice.ts";
 import { Session } from "./sessions/session.ts";
 import type { ClientOptions } from "./sessions/session-options.ts";
 import { SessionRoute } from "./sessions/session-route.ts";
+import { deliver, type Signalled } from "./sessions/signals.ts";
+import type { Siblings, Signal } from "./siblings.ts";
 import type { Controls, TenantStatus } from "./status.ts";
 import { checkTenant } from "./tenants/check.ts";
 import { Client, type ClientHandler } from "./tenants/clients.ts";
@@ -39,7 +42,7 @@ import type { Shard } from "./tenants/shard.ts";
 import { Tenant } from "./tenants/tenant.ts";
 import { kindOf, type Tracer, tracedDone, tracedStep } from "./tracer.ts";
 import { type BeginJob, type Step, type StepJob, TransactionRegistry } from "./transactions/registry.ts";
-import { type Done, type Job, NO_TIME, type Outlet, type Work } from "./work.ts";
+import { type Admission, type Done, type Job, NO_TIME, type Outlet, type Work } from "./work.ts";
 
 export const SHUTTING_DOWN = fault("SHUTTING_DOWN", "this broker is stopping", "not_run", { retryAfter: 0 });
 
@@ -50,6 +53,7 @@ interface Found {
   readonly shard: Shard;
   readonly login: Login;
   readonly idempotency: IdempotencyTable;
+  readonly admission?: Admission;
 }
 
 /** What every transport calls, so that tokens, limits, pools and metrics exist once. */
@@ -59,6 +63,7 @@ export class Engine implements Controls, Services {
   readonly auth: Authenticator;
   readonly passwords: PasswordLogins;
   readonly budget: Budget;
+  readonly siblings: Siblings | undefined;
   config: Config;
   tracer: Tracer | undefined;
   /** "leaving" still takes new work, while load balancers notice that the broker is no longer ready. */
@@ -69,20 +74,21 @@ export class Engine implements Controls, Services {
   readonly #transactions = new TransactionRegistry();
   readonly #caps = new Map<string, SharedCap>();
 
-  constructor(config: Config, log: Logger, observer: Observer) {
+  constructor(config: Config, log: Logger, observer: Observer, siblings?: Siblings) {
+    this.siblings = siblings;
     this.config = config;
     this.log = log;
     this.observer = observer;
     this.auth = new Authenticator(config.auth);
-    this.passwords = new PasswordLogins(log);
-    this.budget = new Budget(config.server.maxBufferedBytes);
+    this.passwords = new PasswordLogins(log, config.server.workers);
+    this.budget = siblings?.budget ?? new Budget(config.server.maxBufferedBytes);
     this.#configureTenants();
   }
 
   readonly slowQueryMs = (): number => this.config.log.slowQueryMs;
 
   get clients(): Client[] {
-    return [...this.#tenants.values()].flatMap((tenant) => [...tenant.clients]);
+    return [...this.#tenants.values()].flatMap((tenant) => [...tenant.clients.all]);
   }
 
   /** No request is queued or running, and no transaction is open. */
@@ -123,7 +129,7 @@ export class Engine implements Controls, Services {
       return { stop() {} };
     }
     const work = this.#routed(identity, asked);
-    const { login: found, idempotency } = this.#admit(identity, work.shard);
+    const { login: found, idempotency, admission } = this.#admit(identity, work.shard);
     const login = contextFor(identity, found);
     if (this.tracer) done = tracedDone(this.tracer(kindOf(work, outlet), work, identity.tenant), done);
     let timer: NodeJS.Timeout | undefined;
@@ -141,9 +147,11 @@ export class Engine implements Controls, Services {
       key
         ? new IdempotentRequest(login, idempotency, work, key, done)
         : new Request(login, work, done, { outlet }).start();
-    const job = work.script
-      ? runScript(work, finish, start, this.budget.accountsOf(identity.tenant).requests, login)
-      : start(work, finish);
+    const launch = (): Job =>
+      work.script
+        ? runScript(work, finish, start, this.budget.accountsOf(identity.tenant).requests, login)
+        : start(work, finish);
+    const job = admission ? afterAdmission(admission, launch, finish, login.log, work.requestId) : launch();
     if (work.timeoutMs !== undefined && !answered)
       timer = startTimeout(work.timeoutMs, (reason) => job.stop(reason));
     return job;
@@ -193,10 +201,10 @@ export class Engine implements Controls, Services {
   /** Opens an interactive transaction, which `step` continues. */
   begin(identity: Identity, asked: Work, transport: string): BeginJob {
     const work = this.#routed(identity, asked);
-    const login = contextFor(identity, this.#admit(identity, work.shard).login);
+    const { login, admission } = this.#admit(identity, work.shard);
     return tracedStep(
       this.tracer?.("begin", work, identity.tenant),
-      this.#transactions.begin(login, work, transport),
+      this.#transactions.begin(contextFor(identity, login), work, transport, admission),
     );
   }
 
@@ -210,11 +218,17 @@ export class Engine implements Controls, Services {
     return this.#admit(identity, shard).login.listener.subscribe(channel, subscriber);
   }
 
-  /** Counts a connection that outlives its requests. Throws a Fault when it is refused. */
-  attach(token: string, identity: Identity, handler: ClientHandler): Client {
+  /** Counts a connection that outlives its requests. Rejects with a Fault when it is refused. */
+  async attach(token: string, identity: Identity, handler: ClientHandler): Promise<Client> {
     if (this.phase === "draining") throw SHUTTING_DOWN;
     const { clients, config } = this.#tenantOf(identity);
-    return new Client(clients, config.limits.maxClients, token, identity, handler);
+    const admission = clients.admit(config.limits.maxClients);
+    const refusal = admission && (await admission);
+    if (refusal) throw refusal;
+    const client = new Client(clients, token, identity, handler);
+    // A reload during the wait did not see it.
+    if (admission) void this.#recheck(client);
+    return client;
   }
 
   /** For an attached client that speaks the Postgres protocol. */
@@ -227,23 +241,28 @@ export class Engine implements Controls, Services {
       const { login } = this.#find(identity, index);
       return { login: contextFor(identity, login), listener: login.listener };
     });
-    // Clients signal each other whatever their shards, so they all meet in one place.
-    const { login } = this.#find(identity, config.hasUrl ? undefined : 0);
     return new Session({
       ...client,
       mode: client.mode ?? (identity.forMigrations ? "session" : undefined),
       route,
       sharding: config,
-      peers: login.sessions,
+      peers: this.#peersOf(identity),
+      siblings: this.siblings,
+      identity,
       tenantMode: tenant.config.poolMode,
       statementsAccount: this.budget.accountsOf(identity.tenant).statements,
       admit: (index) => {
         client.link.requireRoom();
-        this.#admit(identity, index);
+        return this.#admit(identity, index).admission;
       },
       report: (error) => this.report(error, identity, client.id),
       countError: (code) => this.observer.failed(identity.tenant, code),
     });
+  }
+
+  /** From a client of another worker. Returns whether it has reached one of ours. */
+  signal({ sender, processId, terminates }: Signal): boolean {
+    return deliver(this.#peersOf(sender).get(processId), terminates);
   }
 
   /** Counts and logs a failure on its way to a caller. Anything but a Fault is the broker's own error. */
@@ -268,6 +287,11 @@ export class Engine implements Controls, Services {
   }
 
   vacate(database: string, asker: string, url: string): void {
+    this.siblings?.vacate(database, asker, url);
+    this.vacateHere(database, asker, url);
+  }
+
+  vacateHere(database: string, asker: string, url: string): void {
     const servers = serversOf(url);
     for (const [name, tenant] of this.#tenants) tenant.vacate(database, servers, name === asker);
   }
@@ -327,13 +351,17 @@ export class Engine implements Controls, Services {
     throw fault("BAD_SHARD", `this connection is to the database "${database}", which has no shards`);
   }
 
+  /** Clients signal each other whatever their shards, so they all meet in one place. */
+  #peersOf(identity: Identity): Map<number, Signalled> {
+    return this.#find(identity, this.#tenantOf(identity).config.hasUrl ? undefined : 0).login.sessions;
+  }
+
   /** The gate for all new work. */
   #admit(identity: Identity, shard: number | undefined): Found {
     const found = this.#find(identity, shard);
     if (this.phase === "draining") throw SHUTTING_DOWN;
-    const refusal = found.shard.rateLimit.take(found.login.limits);
-    if (refusal) throw refusal;
-    return found;
+    const admission = found.shard.rateLimit.take(found.login.limits);
+    return admission ? { ...found, admission } : found;
   }
 
   #operate(name: string, what: string, action: (tenant: Tenant) => void): boolean {
@@ -350,12 +378,12 @@ export class Engine implements Controls, Services {
     for (const server of this.#caps.keys()) if (!backendCaps.has(server)) this.#caps.delete(server);
     for (const [server, max] of backendCaps) {
       if (this.#caps.has(server)) this.#caps.get(server)?.resize(max);
-      else this.#caps.set(server, new SharedCap(max));
+      else this.#caps.set(server, this.siblings?.cap(server, max) ?? new SharedCap(max));
     }
     for (const [name, tenant] of this.#tenants) {
       if (tenants.has(name)) continue;
       this.#tenants.delete(name);
-      for (const client of tenant.clients)
+      for (const client of tenant.clients.all)
         client.handler.evict(fault("UNAUTHORIZED", "the tenant has been removed"));
       this.#departing.add(tenant);
       void tenant.close().then(() => this.#departing.delete(tenant));

@@ -49,12 +49,20 @@ export interface TenantStatus {
   readonly transactions: readonly TransactionStatus[];
 }
 
+export interface WorkersStatus {
+  readonly ready: number;
+  readonly residentBytes: number;
+}
+
 /** What operators can see and do. A method returns false when it does not know the name or id. */
 export interface Controls {
   readonly budget: Budget;
+  /** Set when the work is done in other processes. What is shown is then as of the last `refresh`. */
+  readonly workers?: WorkersStatus;
+  refresh?(): Promise<void>;
   status(): TenantStatus[];
-  pause(tenant: string): boolean;
-  resume(tenant: string): boolean;
-  recycle(tenant: string): boolean;
-  endTransaction(id: string): boolean;
+  pause(tenant: string): boolean | Promise<boolean>;
+  resume(tenant: string): boolean | Promise<boolean>;
+  recycle(tenant: string): boolean | Promise<boolean>;
+  endTransaction(id: string): boolean | Promise<boolean>;
 }

@@ -67,6 +67,9 @@ export interface Job {
   stop(reason: Fault): void;
 }
 
+/** Undefined at once, as a rule. A promise is for the short wait while room is fetched from another worker. */
+export type Admission = Promise<Fault | undefined> | undefined;
+
 /** Where a stream's messages go. */
 export interface Outlet {
   /** Takes a JSON object. False asks for nothing more until `onReady` is called. */

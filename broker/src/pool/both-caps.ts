@@ -10,6 +10,10 @@ export class BothCaps implements Cap {
     this.#caps = [first, second];
   }
 
+  get undecided(): boolean {
+    return this.#caps.some((cap) => cap.undecided);
+  }
+
   isFull(member: CapMember): boolean {
     return this.#caps.some((cap, i) => cap.isFull(this.#viewsOf(member)[i]));
   }
@@ -47,6 +51,13 @@ export class BothCaps implements Cap {
           return member.spareSince;
         },
         now: () => member.now(),
+        demand(now) {
+          const demand = member.demand(now);
+          // The second cap is asked only for what the first allows, or other pools would go without.
+          return i === 0
+            ? demand
+            : { ...demand, need: Math.min(demand.need, Math.max(other.max, demand.stuck)) };
+        },
         slotsForWaiters: (now) => (heldBack() ? 0 : member.slotsForWaiters(now)),
         slotsForMin: (now) => (heldBack() ? 0 : member.slotsForMin(now)),
         open(now) {

@@ -3,7 +3,9 @@ import type { Clock } from "../time/clock.ts";
 import type { PoolContext } from "./context.ts";
 import { PoolLease, type Release } from "./lease.ts";
 import { OpenPolicy } from "./open-policy.ts";
+import type { OpenQuota } from "./quota.ts";
 import { type Entry, Resources } from "./resources.ts";
+import { ShareQuotas } from "./share-quotas.ts";
 import type { Cap } from "./shared-cap.ts";
 import { Shares } from "./shares.ts";
 import { Sizer } from "./sizer.ts";
@@ -29,6 +31,8 @@ interface PoolSetup<R> {
   readonly options: PoolOptions;
   readonly events: PoolEvents;
   readonly cap?: Cap | undefined;
+  /** For a pool that has a part in each of several processes. Its `max` is then the cap's to hold. */
+  readonly openQuota?: OpenQuota | undefined;
 }
 
 /**
@@ -38,6 +42,7 @@ interface PoolSetup<R> {
 export class Pool<R> {
   readonly #context: PoolContext<R>;
   readonly #shares: Shares;
+  readonly #shareQuotas: ShareQuotas<R> | undefined;
   readonly #queue: WaitQueue<R>;
   readonly #resources: Resources<R>;
   readonly #policy: OpenPolicy<R>;
@@ -57,15 +62,26 @@ export class Pool<R> {
   #ended: Promise<void> | undefined;
   #resolveEnded: (() => void) | undefined;
 
-  constructor({ factory, clock, options, events, cap }: PoolSetup<R>) {
+  constructor({ factory, clock, options, events, cap, openQuota }: PoolSetup<R>) {
     const maintenance = new Alarm(clock, () => this.#runMaintenance());
     this.#context = { factory, clock, options, events, maintenance, settle: (now) => this.#settle(now) };
     this.#deadlines = new Alarm(clock, () => this.#expireWaiters());
-    this.#shares = new Shares(options);
+    this.#shares = new Shares(options, openQuota !== undefined);
     this.#queue = new WaitQueue(this.#context, this.#shares, () => this.#settleNow());
     this.#resources = new Resources(this.#context);
     this.#policy = new OpenPolicy(this.#context);
-    this.#sizer = new Sizer(this.#context, this.#resources, this.#policy, () => this.#demand);
+    this.#sizer = new Sizer(this.#context, this.#resources, this.#policy, () => this.#demand, this.#queue);
+    this.#shareQuotas =
+      openQuota &&
+      new ShareQuotas({
+        open: openQuota,
+        shares: this.#shares,
+        queue: this.#queue,
+        stuck: (now) => this.#resources.stuck(now),
+        onAllowed: () => {
+          if (this.#queue.size > 0) this.#settleNow();
+        },
+      });
     this.#sizer.setCap(cap, clock.now());
   }
 
@@ -163,6 +179,7 @@ export class Pool<R> {
   configure(options: PoolOptions): void {
     this.#context.options = options;
     this.#shares.configure(options);
+    this.#shareQuotas?.configure();
     // The reload may have mended whatever made opens fail for good.
     if (this.#policy.failure === "permanent") this.#policy.startOver();
     this.#runMaintenance();
@@ -258,6 +275,7 @@ export class Pool<R> {
       // A callback threw. The error goes to the caller, but the other waiters must not be stranded.
       if (this.#unsettled) this.#context.maintenance.ringBy(this.#now);
     }
+    this.#shareQuotas?.touch();
     if (this.#sizer.size === 0 && this.#queue.size === 0) this.#rest();
   }
 
@@ -323,7 +341,9 @@ export class Pool<R> {
   #rest(): void {
     this.#deadlines.dispose();
     if (!this.#sizer.wanting) this.#context.maintenance.dispose();
-    if (this.#state === "closed") this.#resolveEnded?.();
+    if (this.#state !== "closed") return;
+    this.#shareQuotas?.close();
+    this.#resolveEnded?.();
   }
 
   #shutDown(): void {

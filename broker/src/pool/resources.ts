@@ -3,6 +3,8 @@ import type { Borrower, EvictionReason } from "./types.ts";
 
 /** Each resource lives up to this fraction less than `maxLifetimeMs`, so that they do not all end together. */
 const LIFETIME_JITTER = 0.1;
+/** A lease this old is not expected back soon. */
+const STUCK_AFTER_MS = 250;
 const SHORTEST_BACKGROUND_CHECK_MS = 5000;
 
 export interface Entry<R> {
@@ -65,6 +67,13 @@ export class Resources<R> {
     const coldest = this.coldest;
     if (coldest === undefined || this.live <= this.floor) return Infinity;
     return coldest.lastUsedAt + this.#context.options.idleTimeoutMs;
+  }
+
+  stuck(now: number): number {
+    let count = 0;
+    for (const { state, since } of this.#entries.values())
+      if (state === "leased" && now - since >= STUCK_AFTER_MS) count++;
+    return count;
   }
 
   add(resource: R, now: number, closeReason: string | undefined): void {

@@ -1,3 +1,5 @@
+import type { Demand } from "./quota.ts";
+
 /** A resource unused for this long may go to any pool with waiters. */
 const COLD_AFTER_MS = 2000;
 /** How long a pool with nothing waits for a larger pool's release before taking another pool's only resource. */
@@ -14,6 +16,7 @@ export interface CapMember {
   /** The last use of the idle resource that `surrender` would close. Undefined when it has none to spare. */
   readonly spareSince: number | undefined;
   now(): number;
+  demand(now: number): Demand;
   /** How many it would open right now for waiters. */
   slotsForWaiters(now: number): number;
   /** How many it would open right now for nobody in particular. */
@@ -23,7 +26,7 @@ export interface CapMember {
 }
 
 /** A cap as a pool sees it. */
-export type Cap = Pick<SharedCap, "isFull" | "report" | "leave" | "wantsBack">;
+export type Cap = Pick<SharedCap, "undecided" | "isFull" | "report" | "leave" | "wantsBack">;
 
 /** The cap's record of a member, as of its last report. */
 interface Usage {
@@ -44,6 +47,8 @@ interface Usage {
  * itself: the cap hands out each slot, so a pool that frees one has no head start on it.
  */
 export class SharedCap {
+  /** It is full only because it has yet to hear how much other processes leave it. */
+  undecided = false;
   #max: number;
   #size = 0;
   #held = 0;
@@ -58,6 +63,14 @@ export class SharedCap {
 
   constructor(max: number) {
     this.#max = max;
+  }
+
+  get max(): number {
+    return this.#max;
+  }
+
+  get size(): number {
+    return this.#size;
   }
 
   resize(max: number): void {

@@ -1,7 +1,9 @@
 import type { PoolContext } from "./context.ts";
 import type { OpenPolicy } from "./open-policy.ts";
+import type { Demand } from "./quota.ts";
 import type { Resources } from "./resources.ts";
 import { type Cap, type CapMember, CLAIM_INTERVAL_MS } from "./shared-cap.ts";
+import type { WaitQueue } from "./wait-queue.ts";
 
 /** An open or validation counts as hanging after this, or after half the acquire timeout if that is less. */
 const HANGING_AFTER_MS = 1000;
@@ -24,6 +26,7 @@ export class Sizer<R> implements CapMember {
   readonly #policy: OpenPolicy<R>;
   /** How many waiters could use a resource right now. */
   readonly #demand: () => number;
+  readonly #queue: WaitQueue<R>;
   readonly #attempts = new Set<Attempt>();
   readonly #warmings: Warming[] = [];
   #cap: Cap | undefined;
@@ -31,11 +34,18 @@ export class Sizer<R> implements CapMember {
   /** Since when nothing has worked although something was under way. */
   #stalledSince = Infinity;
 
-  constructor(context: PoolContext<R>, resources: Resources<R>, policy: OpenPolicy<R>, demand: () => number) {
+  constructor(
+    context: PoolContext<R>,
+    resources: Resources<R>,
+    policy: OpenPolicy<R>,
+    demand: () => number,
+    queue: WaitQueue<R>,
+  ) {
     this.#context = context;
     this.#resources = resources;
     this.#policy = policy;
     this.#demand = demand;
+    this.#queue = queue;
   }
 
   get opening(): number {
@@ -66,6 +76,20 @@ export class Sizer<R> implements CapMember {
 
   now(): number {
     return this.#context.clock.now();
+  }
+
+  demand(now: number): Demand {
+    const resources = this.#resources;
+    const waiters = this.#demand();
+    // The second is for a breaker's probe, which has no waiter.
+    const wanted = Math.max(waiters, this.slotsForWaiters(now));
+    return {
+      used: this.size,
+      stuck: resources.stuck(now),
+      need: Math.min(this.#context.options.max, resources.leased + wanted),
+      keep: resources.live + this.opening + Math.max(0, this.#shortForMin),
+      waitingSince: (waiters > 0 ? this.#queue.peek()?.askedAt : undefined) ?? Infinity,
+    };
   }
 
   slotsForWaiters(now: number): number {
@@ -141,7 +165,7 @@ export class Sizer<R> implements CapMember {
     }
     maintenance.ringBy(this.#resources.nextIdleTimeout);
     this.#noteStall(now);
-    if (this.#warmings.length > 0) this.#reviewWarmings();
+    if (this.#warmings.length > 0) this.#reviewWarmings(now);
   }
 
   warm(): Promise<void> {
@@ -203,8 +227,10 @@ export class Sizer<R> implements CapMember {
     else this.#context.maintenance.ringBy(lapsesAt);
   }
 
-  #reviewWarmings(): void {
-    const cappedOut = this.#cap?.isFull(this) === true && this.size === this.#resources.live;
+  #reviewWarmings(now: number): void {
+    if (this.#cap?.undecided) this.#context.maintenance.ringBy(now + CLAIM_INTERVAL_MS);
+    const cappedOut =
+      this.#cap?.isFull(this) === true && !this.#cap.undecided && this.size === this.#resources.live;
     if (!this.#keepsMin) {
       this.#failWarmings(new Error("The pool was closed before it was warm"));
     } else if (this.#resources.live >= this.#context.options.min || cappedOut) {

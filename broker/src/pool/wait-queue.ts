@@ -1,5 +1,5 @@
 import type { PoolContext } from "./context.ts";
-import { type Shares, shareOf } from "./shares.ts";
+import { type Room, type Share, type Shares, shareOf } from "./shares.ts";
 import type { Borrower, BorrowerKind } from "./types.ts";
 import { Waiter, WaiterList } from "./waiter-list.ts";
 
@@ -32,6 +32,13 @@ export class WaitQueue<R> {
     return this.#servableIf(this.#plain, this.#plain.size);
   }
 
+  /** How many waiters need room in the share, and when the oldest of them asked. */
+  waitingFor(share: Share): { size: number; since: number } {
+    const own = share === "long" ? this.#long : this.#low;
+    const since = older(own.head, this.#lowLong.head)?.askedAt ?? Infinity;
+    return { size: own.size + this.#lowLong.size, since };
+  }
+
   add(borrower: Borrower<R>, now: number, retryOfMs: number | undefined): Waiter<R> {
     const list = this.#listOf(borrower);
     const arrival = this.#arrivals++;
@@ -54,8 +61,9 @@ export class WaitQueue<R> {
     const bound = kind.lowPriority ? shareOf(queue, lowPriorityShare) : queue;
     const list = this.#listOf(kind);
     if (list.size < bound) return false;
-    const inOtherLists = this.#servableIf(list, 0);
-    const covered = Math.max(0, Math.min(spare, this.#servableIf(list, list.size + 1)) - inOtherLists);
+    const room = this.#shares.undivided;
+    const inOtherLists = this.#servableIf(list, 0, room);
+    const covered = Math.max(0, Math.min(spare, this.#servableIf(list, list.size + 1, room)) - inOtherLists);
     return list.size + 1 - covered > bound;
   }
 
@@ -124,8 +132,7 @@ export class WaitQueue<R> {
   }
 
   /** What `servable` would be if one list had the given size. */
-  #servableIf(list: WaiterList<R>, size: number): number {
-    const { longRoom, lowRoom } = this.#shares;
+  #servableIf(list: WaiterList<R>, size: number, { longRoom, lowRoom }: Room = this.#shares): number {
     const plain = list === this.#plain ? size : this.#plain.size;
     const long = Math.min(list === this.#long ? size : this.#long.size, longRoom);
     const low = Math.min(

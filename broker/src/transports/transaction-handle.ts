@@ -7,12 +7,14 @@ import { type Fault, fault } from "../errors.ts";
 
 const MAX_HANDLE_CHARS = 1024;
 
-interface Handle {
+export interface Handle {
   readonly id: string;
   /** The `advertise` address of the broker that holds the transaction, or "" if it has none. */
   readonly owner: string;
   /** It was issued by this very process. */
   readonly local: boolean;
+  /** The private socket of the worker that issued it, if that is another worker of this broker. */
+  readonly socketPath: string | undefined;
 }
 
 /**
@@ -21,10 +23,14 @@ interface Handle {
  */
 export class Handles {
   readonly #engine: Engine;
-  readonly #instance = randomBytes(6).toString("base64url");
+  readonly #instance: string;
 
   constructor(engine: Engine) {
+    const { siblings } = engine;
     this.#engine = engine;
+    this.#instance = siblings
+      ? `${siblings.instance}~${siblings.index}`
+      : randomBytes(6).toString("base64url");
   }
 
   issue(identity: Identity, id: string): string {
@@ -45,7 +51,12 @@ export class Handles {
     if (parts.length !== 4 || !this.#engine.config.auth.secrets.some(matches)) {
       throw fault("NOT_FOUND", "transaction is not a handle that was issued to this tenant and login");
     }
-    return { id, owner: Buffer.from(owner, "base64url").toString(), local: instance === this.#instance };
+    const { siblings } = this.#engine;
+    const local = instance === this.#instance;
+    const [broker, worker] = instance.split("~");
+    const socketPath =
+      !local && broker === siblings?.instance ? siblings.socketOf(Number(worker)) : undefined;
+    return { id, owner: Buffer.from(owner, "base64url").toString(), local, socketPath };
   }
 }
 

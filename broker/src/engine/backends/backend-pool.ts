@@ -16,6 +16,7 @@ import { TargetError } from "../../postgres/target.ts";
 import { systemClock } from "../../time/clock.ts";
 import type { PoolName, PoolObserver } from "../observer.ts";
 import { ArrayTypes } from "../results/array-types.ts";
+import type { SharedPool } from "../siblings.ts";
 import { databaseToVacate } from "../statements/database-commands.ts";
 import type { PoolStatus } from "../status.ts";
 import type { Job } from "../work.ts";
@@ -44,6 +45,7 @@ interface BackendPoolSetup {
   readonly name: PoolName;
   readonly config: PoolConfig;
   readonly cap: Cap | undefined;
+  readonly shared: SharedPool | undefined;
   readonly log: Logger;
   readonly observer: PoolObserver;
   readonly results: Account;
@@ -78,6 +80,7 @@ export class BackendPool {
     name,
     config,
     cap,
+    shared,
     log,
     observer,
     results,
@@ -97,9 +100,14 @@ export class BackendPool {
       clock: systemClock,
       options: this.config,
       cap,
+      openQuota: shared?.openQuota,
       factory: {
-        open: async (signal) => this.#adopt(await connector().open(signal)),
-        close: (backend) => backend.close(),
+        open: async (signal) => {
+          const backend = this.#adopt(await connector().open(signal));
+          shared?.opened(backend);
+          return backend;
+        },
+        close: (backend) => backend.close().then(() => shared?.closed(backend)),
         validate: (backend) => this.#validate(backend),
         classify: (error) => (this.#refusalIn(error) ? "permanent" : classify(error)),
       },

@@ -1,5 +1,5 @@
 import { BothCaps } from "../../pool/both-caps.ts";
-import { type Cap, SharedCap } from "../../pool/shared-cap.ts";
+import type { Cap, SharedCap } from "../../pool/shared-cap.ts";
 
 interface Entry {
   readonly own: SharedCap;
@@ -7,9 +7,14 @@ interface Entry {
   readonly cap: Cap;
 }
 
-/** Makes the pools that a login has on one server, one for each database, share a single `pool.max`. */
+/** Makes the pools that a login has on one server, one for each database and worker, share a single `pool.max`. */
 export class LoginCaps {
   readonly #entries = new Map<string, Entry>();
+  readonly #newCap: (key: string, max: number) => SharedCap;
+
+  constructor(newCap: (key: string, max: number) => SharedCap) {
+    this.#newCap = newCap;
+  }
 
   /** `server` is the cap from backend_caps, which holds as well. */
   capFor(login: string, target: string, max: number, server: SharedCap | undefined): Cap {
@@ -17,7 +22,7 @@ export class LoginCaps {
     const known = this.#entries.get(key);
     known?.own.resize(max);
     if (known && known.server === server) return known.cap;
-    const own = known?.own ?? new SharedCap(max);
+    const own = known?.own ?? this.#newCap(key, max);
     const cap = server ? new BothCaps(own, server) : own;
     this.#entries.set(key, { own, server, cap });
     return cap;

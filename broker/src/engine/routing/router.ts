@@ -5,6 +5,7 @@ import type { Cap, SharedCap } from "../../pool/shared-cap.ts";
 import type { Connector } from "../../postgres/connector.ts";
 import { BackendPool, PRIMARY } from "../backends/backend-pool.ts";
 import type { Observer } from "../observer.ts";
+import type { Siblings } from "../siblings.ts";
 import type { Work } from "../work.ts";
 import { connectorFor } from "./connectors.ts";
 import type { Names } from "./given-names.ts";
@@ -16,6 +17,7 @@ export interface Services {
   readonly log: Logger;
   readonly observer: Observer;
   readonly budget: Budget;
+  readonly siblings: Siblings | undefined;
   slowQueryMs(): number;
   capFor(url: string): SharedCap | undefined;
   /** Closes the broker's idle connections to a database, for a statement that the tenant runs at `url`. */
@@ -124,7 +126,7 @@ export class Router {
 
   #capOn(replica: Replica | undefined): Cap | undefined {
     const server = this.#services.capFor(replica?.url ?? this.#config.url);
-    if (!this.#tenant.databases) return server;
+    if (!this.#tenant.databases && !this.#services.siblings) return server;
     return this.#scope.caps.capFor(this.#login, replica?.name ?? PRIMARY, this.#tenant.pool.max, server);
   }
 
@@ -144,6 +146,7 @@ export class Router {
       name,
       config: this.#poolConfig,
       cap: this.#capOn(replica),
+      shared: this.#services.siblings?.pool(name, () => ({ login: this.#config, replicaUrl: replica?.url })),
       connector: () => this.connector(replica?.url),
       log: log.child(name),
       observer: observer.pool(name),

@@ -38,6 +38,8 @@ export class Dispatcher implements BorrowerKind {
   readonly #options: SessionOptions;
   /** A batch was refused, and the rest of it is dropped. */
   #skipping = false;
+  /** The first request has been admitted, after a wait. */
+  #admitted = false;
 
   constructor(owner: Owner, options: SessionOptions) {
     this.#owner = owner;
@@ -97,8 +99,14 @@ export class Dispatcher implements BorrowerKind {
     if (this.#stopsAtShards(request)) return true;
     if (owner.relay) return this.#relayFirst(owner.relay);
     const statements = statementsIn(owner, request);
-    for (const { message, effects } of statements)
+    for (const { message, effects } of statements) {
+      const sending = owner.signals.sendAhead(message, effects);
+      if (sending) {
+        void sending.then(() => owner.pump());
+        return false;
+      }
       if (message.type !== Frontend.Parse) owner.signals.willRun(message, effects);
+    }
     if (this.unverified && !this.waiting && owner.route.shard === undefined) this.#verifyDatabase();
     if (this.waiting) return false;
     this.readsPrepared = statements.some(({ effects }) => effects.readsPrepared);
@@ -109,13 +117,26 @@ export class Dispatcher implements BorrowerKind {
       return true;
     }
     try {
-      this.#options.admit(owner.route.shard);
+      const admission = this.#admitted ? undefined : this.#options.admit(owner.route.shard);
+      this.#admitted = false;
+      if (admission) return this.#awaitAdmission(admission);
     } catch (refusal) {
       this.refuse(refusal as Fault);
       return true;
     }
     owner.borrowFor(request);
     return true;
+  }
+
+  #awaitAdmission(admission: Promise<Fault | undefined>): false {
+    this.waiting = true;
+    void admission.then((refusal) => {
+      this.waiting = false;
+      this.#admitted = !refusal;
+      if (refusal && this.#owner.isOpen && this.inbox.firstRequest()) this.refuse(refusal);
+      else this.#owner.pump();
+    });
+    return false;
   }
 
   /** Points the route at the request's shard. True when the first message was answered or refused instead. */

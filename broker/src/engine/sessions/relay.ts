@@ -22,6 +22,7 @@ import { type Expectation, Expectations } from "./expectations.ts";
 import { Forwarder } from "./forwarder.ts";
 import { RelayDeadlines } from "./relay-deadlines.ts";
 import type { SessionContext } from "./session-context.ts";
+import { statementsIn } from "./without-backend.ts";
 
 const READ_ONLY = "25006";
 const TRUE_TEXT = 0x74;
@@ -118,6 +119,10 @@ export class Relay implements BackendUser {
       return true;
     }
     if (this.#backend.cancelling) return this.#waitFor(this.#backend.cancelling);
+    const { signals } = this.#session;
+    const runs = signals.siblings && statementsIn(this.#session, [message])[0];
+    const sending = runs && signals.sendAhead(message, runs.effects);
+    if (sending) return this.#waitFor(sending);
     if (!this.running) this.deadlines.progressed();
     if (!this.#inBatch) {
       this.#beginBatch();

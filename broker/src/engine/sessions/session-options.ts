@@ -3,8 +3,9 @@ import type { PoolMode } from "../../config/types.ts";
 import type { Fault } from "../../errors.ts";
 import type { Names } from "../routing/given-names.ts";
 import type { Sharding } from "../routing/shard-choice.ts";
+import type { Admission } from "../work.ts";
 import type { SessionRoute } from "./session-route.ts";
-import type { Signalled } from "./signals.ts";
+import type { SignalsSetup } from "./signals.ts";
 
 /** A wire client's connection, whether over TCP or inside a WebSocket. */
 export interface ClientLink {
@@ -33,15 +34,13 @@ export interface ClientOptions {
   readonly names: Names;
 }
 
-export interface SessionOptions extends ClientOptions {
+export interface SessionOptions extends ClientOptions, SignalsSetup {
   readonly route: SessionRoute;
   readonly sharding: Sharding;
-  /** The login's sessions, by process id. */
-  readonly peers: Map<number, Signalled>;
   readonly tenantMode: PoolMode;
   readonly statementsAccount: Account;
   /** Called before each backend is taken. Throws a Fault to refuse. */
-  admit(shard: number | undefined): void;
+  admit(shard: number | undefined): Admission;
   report(failure: unknown): Fault;
   countError(code: string): void;
 }

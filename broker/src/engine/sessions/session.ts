@@ -78,7 +78,7 @@ export class Session implements SelectOwner, OpenTransaction, ChannelListener {
     this.mode = options.mode ?? options.tenantMode;
     const warn = (message: string): void => this.warn(message);
     this.state = new SessionState(options.settings, this.mode !== "session", this);
-    this.signals = new Signals(this, options.peers, warn);
+    this.signals = new Signals(this, options, warn);
     this.statements = new ClientStatements(options.statementsAccount);
     this.channels = new SessionChannels(this);
     const { sharding, shard } = options;

@@ -1,5 +1,7 @@
 import type { Identity } from "../../auth/authenticator.ts";
 import { type Fault, fault, howToRaise } from "../../errors.ts";
+import type { Stock } from "../siblings.ts";
+import type { Admission } from "../work.ts";
 
 const MAX_TIMER_MS = 2 ** 31 - 1;
 const MAX_RENEW_LEAD_MS = 30_000;
@@ -16,34 +18,53 @@ export interface ClientHandler {
   moveOn(): void;
 }
 
+/** A tenant's connections, held to `max_clients`. */
+export class Clients {
+  readonly all = new Set<Client>();
+  /** With several workers, this one's part of the places. */
+  readonly stock: Stock | undefined;
+
+  constructor(stock: Stock | undefined) {
+    this.stock = stock;
+  }
+
+  /** Takes a place for a Client. Throws a Fault when there are too many. */
+  admit(maxClients: number): Admission {
+    const tooMany = (): Fault =>
+      fault(
+        "TOO_MANY_CLIENTS",
+        `the tenant already has limits.max_clients (${maxClients}) connections`,
+        "not_run",
+        {
+          retryAfter: 1,
+          hint: howToRaise("limits.max_clients"),
+        },
+      );
+    if (this.stock) return this.stock.take(tooMany);
+    if (this.all.size >= maxClients) throw tooMany();
+    return undefined;
+  }
+
+  remove(client: Client): void {
+    if (this.all.delete(client)) this.stock?.giveBack();
+  }
+}
+
 /** Counts a connection against its tenant, and makes expiry and revocation reach it. */
 export class Client {
   readonly handler: ClientHandler;
   token: string;
   identity: Identity;
-  readonly #peers: Set<Client>;
+  readonly #peers: Clients;
   #timer: NodeJS.Timeout | undefined;
 
-  /** Joins `peers`, the tenant's clients. Throws a Fault when there are too many. */
-  constructor(
-    peers: Set<Client>,
-    maxClients: number,
-    token: string,
-    identity: Identity,
-    handler: ClientHandler,
-  ) {
-    if (peers.size >= maxClients) {
-      const message = `the tenant already has limits.max_clients (${maxClients}) connections`;
-      throw fault("TOO_MANY_CLIENTS", message, "not_run", {
-        retryAfter: 1,
-        hint: howToRaise("limits.max_clients"),
-      });
-    }
+  /** Joins `peers`, the tenant's clients, which have admitted it. */
+  constructor(peers: Clients, token: string, identity: Identity, handler: ClientHandler) {
     this.handler = handler;
     this.token = token;
     this.identity = identity;
     this.#peers = peers;
-    peers.add(this);
+    peers.all.add(this);
     this.#watchExpiry(false);
   }
 
@@ -61,7 +82,7 @@ export class Client {
 
   detach(): void {
     clearTimeout(this.#timer);
-    this.#peers.delete(this);
+    this.#peers.remove(this);
   }
 
   #watchExpiry(warned: boolean): void {

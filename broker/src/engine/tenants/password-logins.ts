@@ -31,11 +31,12 @@ export class PasswordLogin {
   /** Replaced by a reload, and undefined once that has removed the login. */
   source: Source | undefined;
   readonly #log: Logger;
-  readonly #guesses = new GuessLimit();
+  readonly #guesses: GuessLimit;
   #derived: { readonly password: string; readonly keys: Promise<ScramKeys[]> } | undefined;
 
-  constructor(log: Logger) {
+  constructor(log: Logger, workers: number) {
     this.#log = log;
+    this.#guesses = new GuessLimit(workers);
   }
 
   checkCleartext(given: string, names: Names, address: string): Promise<Identity> {
@@ -112,11 +113,13 @@ export class PasswordLogin {
 /** The logins of all tenants with `password_login`. Keys and the count of wrong guesses outlast a reload. */
 export class PasswordLogins {
   readonly #log: Logger;
+  readonly #workers: number;
   #all = new Map<string, PasswordLogin>();
   #byUser = new Map<string, PasswordLogin[]>();
 
-  constructor(log: Logger) {
+  constructor(log: Logger, workers: number) {
     this.#log = log;
+    this.#workers = workers;
   }
 
   configure(tenants: Iterable<TenantConfig>): void {
@@ -129,7 +132,7 @@ export class PasswordLogins {
         const target = usableTarget(config.url);
         if (!target || !(target.password || config.passwordFile || config.passwordCommand)) continue;
         const key = `${tenant.name} ${name}`;
-        const login = previous.get(key) ?? new PasswordLogin(this.#log);
+        const login = previous.get(key) ?? new PasswordLogin(this.#log, this.#workers);
         login.source = { tenant, name, config, target };
         this.#all.set(key, login);
         this.#byUser.set(target.user, [...(this.#byUser.get(target.user) ?? []), login]);

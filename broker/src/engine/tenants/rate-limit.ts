@@ -1,29 +1,50 @@
 import type { LimitsConfig } from "../../config/types.ts";
 import { type Fault, fault, howToRaise } from "../../errors.ts";
+import type { Stock } from "../siblings.ts";
+import type { Admission } from "../work.ts";
 
 /** A token bucket. It reads its limits on each use, so that a reload applies at once. */
 export class RateLimit {
+  /** With several workers, this one's part of the bucket. */
+  readonly #stock: Stock | undefined;
   #allowance = Number.POSITIVE_INFINITY;
   #updatedAtMs = 0;
 
-  /** Returns the refusal when the request is over the limit. */
-  take({ requestsPerSecond, burst }: LimitsConfig): Fault | undefined {
+  constructor(stock: Stock | undefined) {
+    this.#stock = stock;
+  }
+
+  configure({ requestsPerSecond, burst }: LimitsConfig): void {
+    this.#stock?.setLimit(
+      requestsPerSecond === Number.POSITIVE_INFINITY ? requestsPerSecond : burst,
+      requestsPerSecond,
+    );
+  }
+
+  /** Throws a Fault when the request is over the limit. */
+  take({ requestsPerSecond, burst }: LimitsConfig): Admission {
     if (requestsPerSecond === Number.POSITIVE_INFINITY) return undefined;
+    if (this.#stock) return this.#stock.take(() => overLimit(requestsPerSecond, 1));
     const nowMs = performance.now();
     this.#allowance = Math.min(
       burst,
       this.#allowance + ((nowMs - this.#updatedAtMs) / 1000) * requestsPerSecond,
     );
     this.#updatedAtMs = nowMs;
-    if (this.#allowance >= 1) {
-      this.#allowance--;
-      return undefined;
-    }
-    const retryAfter = Math.ceil((1 - this.#allowance) / requestsPerSecond);
-    const message = `the tenant is over limits.requests_per_second (${requestsPerSecond})`;
-    return fault("RATE_LIMITED", message, "not_run", {
-      retryAfter,
-      hint: howToRaise("limits.requests_per_second", "limits.burst"),
-    });
+    if (this.#allowance < 1) throw overLimit(requestsPerSecond, 1 - this.#allowance);
+    this.#allowance--;
+    return undefined;
   }
+
+  close(): void {
+    this.#stock?.close();
+  }
+}
+
+function overLimit(requestsPerSecond: number, missingTokens: number): Fault {
+  const message = `the tenant is over limits.requests_per_second (${requestsPerSecond})`;
+  return fault("RATE_LIMITED", message, "not_run", {
+    retryAfter: Math.ceil(missingTokens / requestsPerSecond),
+    hint: howToRaise("limits.requests_per_second", "limits.burst"),
+  });
 }

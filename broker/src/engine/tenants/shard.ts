@@ -1,6 +1,7 @@
 import { isDeepStrictEqual } from "node:util";
 import { DEFAULT_LOGIN, type LoginConfig, type TenantConfig } from "../../config/types.ts";
 import type { Fault } from "../../errors.ts";
+import { SharedCap } from "../../pool/shared-cap.ts";
 import type { BackendPool } from "../backends/backend-pool.ts";
 import { IdempotencyTable } from "../requests/idempotency-table.ts";
 import { serversOf } from "../routing/connectors.ts";
@@ -15,7 +16,7 @@ import { RateLimit } from "./rate-limit.ts";
 
 /** The parts that a tenant has once for each shard, and once for its url, which counts as a shard without a number. */
 export class Shard {
-  readonly rateLimit = new RateLimit();
+  readonly rateLimit: RateLimit;
   /** Each in its own database. */
   readonly logins = new Map<string, Login>();
   readonly idempotency: IdempotencyTable;
@@ -26,7 +27,7 @@ export class Shard {
   });
   /** See `configOfShard`. */
   config: TenantConfig;
-  readonly #caps = new LoginCaps();
+  readonly #caps: LoginCaps;
   readonly #services: Services;
   readonly #catalog: StatementCatalog;
   /** Removed by a reload or forgotten, and still finishing their work. */
@@ -39,6 +40,12 @@ export class Shard {
     this.#catalog = catalog;
     this.#paused = paused;
     this.#services = services;
+    const { siblings } = services;
+    const place = `${config.name} ${config.shard}`;
+    this.rateLimit = new RateLimit(siblings?.stock(`rate ${place}`));
+    this.#caps = new LoginCaps(
+      (key, max) => siblings?.cap(`${place} ${key}`, max, config.name) ?? new SharedCap(max),
+    );
     this.configure(config);
     this.idempotency = new IdempotencyTable(this.#defaultLogin, () => this.config);
   }
@@ -88,6 +95,7 @@ export class Shard {
     this.config = config;
     const changed = (pick: (from: TenantConfig) => unknown): boolean =>
       !isDeepStrictEqual(pick(previous), pick(config));
+    this.rateLimit.configure(config.limits);
     this.named.review();
     for (const login of this.#allLogins) {
       const { name } = login;
@@ -119,6 +127,7 @@ export class Shard {
   async close(): Promise<void> {
     this.idempotency.stopSweeping();
     this.named.close();
+    this.rateLimit.close();
     await Promise.all([this.#replicas?.close(), ...this.#loginsAtWork.map((login) => login.close())]);
   }
 

@@ -6,13 +6,13 @@ import type { Services } from "../routing/router.ts";
 import { NO_SHARD_CHOSEN } from "../routing/shard-choice.ts";
 import { StatementCatalog } from "../statements/catalog.ts";
 import type { OpenTransaction, TenantStatus } from "../status.ts";
-import type { Client } from "./clients.ts";
+import { Clients } from "./clients.ts";
 import type { Login } from "./login.ts";
 import { Shard } from "./shard.ts";
 
 /** Assembles one tenant's shards, and passes reloads and operators' commands on to them. */
 export class Tenant {
-  readonly clients = new Set<Client>();
+  readonly clients: Clients;
   config: TenantConfig;
   readonly #services: Services;
   readonly #catalog = new StatementCatalog();
@@ -25,6 +25,7 @@ export class Tenant {
   constructor(config: TenantConfig, services: Services) {
     this.config = config;
     this.#services = services;
+    this.clients = new Clients(services.siblings?.stock(`clients ${config.name}`));
     this.configure(config);
   }
 
@@ -71,6 +72,7 @@ export class Tenant {
   /** Call `start` afterwards. The number of shards is the same as before. */
   configure(config: TenantConfig): void {
     this.config = config;
+    this.clients.stock?.setLimit(config.limits.maxClients);
     for (const index of shardsOf(config)) {
       const own = configOfShard(config, index);
       const known = this.#shards.get(index);
@@ -90,7 +92,7 @@ export class Tenant {
       name: this.config.name,
       paused: this.#paused,
       failing: this.pools.some((pool, i) => !pool.isReplica && pools[i].connectError !== undefined),
-      clients: this.clients.size,
+      clients: this.clients.all.size,
       pools,
       replicas: this.#all.flatMap((shard) => shard.replicaStatus()),
       transactions: this.transactions.flatMap((transaction) => transaction.status() ?? []),
@@ -102,6 +104,7 @@ export class Tenant {
   }
 
   async close(): Promise<void> {
+    this.clients.stock?.close();
     await Promise.all(this.#atWork.map((shard) => shard.close()));
   }
 

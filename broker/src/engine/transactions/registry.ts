@@ -4,7 +4,7 @@ import { startTimeout } from "../limits.ts";
 import type { LoginContext } from "../routing/login-context.ts";
 import { requireShard } from "../routing/shard-choice.ts";
 import type { StatementFacts } from "../statements/statement-facts.ts";
-import { type Job, NO_TIME, type Query, type Work } from "../work.ts";
+import { type Admission, type Job, NO_TIME, type Query, type Work } from "../work.ts";
 import { type Ending, NO_RESULTS, type StepAnswer, Transaction } from "./transaction.ts";
 
 const REMEMBERED_ENDINGS = 20_000;
@@ -43,7 +43,7 @@ export class TransactionRegistry {
   readonly #ended = new LRUCache<string, Remembered>({ max: REMEMBERED_ENDINGS });
 
   /** Throws a Fault for a request that cannot be run, as `step` does. */
-  begin(login: LoginContext, work: Work, transport: string): BeginJob {
+  begin(login: LoginContext, work: Work, transport: string, admission: Admission): BeginJob {
     const facts = login.catalog.factsOf(work.queries, true);
     const transaction = new Transaction(login, work, transport);
     const { id, ended } = transaction;
@@ -52,7 +52,10 @@ export class TransactionRegistry {
       this.#open.delete(id);
       this.#ended.set(id, remembered(transaction.seq, ending));
     });
-    return { ...jobFor(transaction, transaction.begin(facts), work.timeoutMs, work.requestId), ended };
+    return {
+      ...jobFor(transaction, transaction.begin(facts, admission), work.timeoutMs, work.requestId),
+      ended,
+    };
   }
 
   step(id: string, step: Step): StepJob {

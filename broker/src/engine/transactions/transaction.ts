@@ -20,6 +20,7 @@ import type { LoginContext } from "../routing/login-context.ts";
 import type { StatementFacts } from "../statements/statement-facts.ts";
 import { timeoutWarnings } from "../statements/timeout-warnings.ts";
 import type { OpenTransaction, TransactionStatus } from "../status.ts";
+import type { Admission } from "../work.ts";
 import { type Job, type Query, settingsOf, type Timing, type Work } from "../work.ts";
 
 const MAX_BEGIN_ATTEMPTS = 25;
@@ -91,9 +92,10 @@ export class Transaction implements OpenTransaction {
   }
 
   /** Sends BEGIN with the first statements. Nothing has committed, so a dead backend only means another try. */
-  async begin(facts: readonly StatementFacts[]): Promise<StepAnswer> {
+  async begin(facts: readonly StatementFacts[], admission: Admission): Promise<StepAnswer> {
+    const refusal = admission && (await this.#await(admission));
     for (let attempt = 1; ; attempt++) {
-      const lease = await this.#acquire(attempt > 1);
+      const lease = refusal ?? (await this.#acquire(attempt > 1));
       if (lease instanceof Fault) {
         this.#end(lease);
         return this.#answer({ body: NO_RESULTS, failure: lease }, this.#askedAtMs, performance.now());
@@ -181,6 +183,13 @@ export class Transaction implements OpenTransaction {
       running: this.running,
       lastSql: withoutLiterals(this.#lastSql),
     };
+  }
+
+  async #await(admission: Promise<Fault | undefined>): Promise<Fault | undefined> {
+    this.#waiting = { stop() {} };
+    const refusal = await admission;
+    this.#waiting = undefined;
+    return this.#stopped ?? refusal;
   }
 
   async #acquire(again: boolean): Promise<BackendLease | Fault> {

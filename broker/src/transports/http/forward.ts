@@ -5,6 +5,7 @@ import type { Identity } from "../../auth/authenticator.ts";
 import type { Step } from "../../engine/transactions/registry.ts";
 import type { Job, Timing } from "../../engine/work.ts";
 import { fault, messageOf } from "../../errors.ts";
+import type { Handle } from "../transaction-handle.ts";
 import type { Exchange } from "./exchange.ts";
 
 export const FORWARDED_HEADER = "x-broker-forwarded";
@@ -42,14 +43,20 @@ export interface RunningStep extends Job {
   readonly response: Promise<StepResponse>;
 }
 
-/** Passes a step to the broker that holds its transaction. `owner` comes from a verified handle. */
-export function forwardStep(exchange: Exchange, owner: string, bytes: Buffer, step: Step): RunningStep {
+/** Passes a step to the broker or worker that holds its transaction. The handle has been verified. */
+export function forwardStep(
+  exchange: Exchange,
+  { owner, socketPath }: Handle,
+  bytes: Buffer,
+  step: Step,
+): RunningStep {
   const { engine } = exchange;
   const { limits, pool } = engine.configOf(exchange.identity as Identity);
-  const url = new URL(`${owner.replace(/\/$/, "")}/v1/step`);
+  const url = new URL(`${socketPath ? "http://localhost" : owner.replace(/\/$/, "")}/v1/step`);
   const secure = url.protocol === "https:";
   const request = (secure ? https : http).request(url, {
     method: "POST",
+    socketPath,
     agent: secure ? secureAgent(engine.config.server.tls?.ca) : plainAgent,
     headers: {
       authorization: exchange.header("authorization"),

@@ -96,9 +96,9 @@ export function startStep(exchange: Exchange, handles: Handles, request: Receive
   const handle = handles.open(identity, body.transaction);
   const next = readStep(body, requestId, exchange.header("traceparent"));
   const elsewhere = !handle.local && handle.owner !== "" && handle.owner !== engine.config.server.advertise;
-  // A forwarded step goes no further, so a wrong `advertise` cannot make a loop.
-  if (elsewhere && !exchange.header(FORWARDED_HEADER))
-    return forwardStep(exchange, handle.owner, bytes, next);
+  // A forwarded step goes to no further broker, so a wrong `advertise` cannot make a loop.
+  if (handle.socketPath || (elsewhere && !exchange.header(FORWARDED_HEADER)))
+    return forwardStep(exchange, handle, bytes, next);
   return runningHere(exchange, request, engine.step(handle.id, next), body.transaction as string);
 }
 

@@ -28,6 +28,8 @@ const REQUEST_TIMEOUT_MS = 120_000;
 /** The main port: HTTP/1.1, HTTP/2 when there is TLS, and both kinds of WebSocket. */
 export class HttpServer {
   readonly server: Server;
+  /** In a worker, for the steps that other workers pass on. */
+  readonly privateServer: Server | undefined;
   readonly #engine: Engine;
   readonly #handles: Handles;
   readonly #cancelKeys: CancelKeys;
@@ -92,6 +94,10 @@ export class HttpServer {
       session.setTimeout(engine.config.server.keepAliveMs, () => session.close());
       session.once("close", () => this.#sessions.delete(session));
     });
+    if (engine.siblings) {
+      this.privateServer = http.createServer(listener);
+      strangers.watch(this.privateServer, false);
+    }
     this.configure();
   }
 
@@ -103,7 +109,9 @@ export class HttpServer {
   /** Applies the engine's current configuration to connections made from now on. */
   configure(): void {
     const { tls, keepAliveMs, maxRequestBytes } = this.#engine.config.server;
-    if (tls) (this.server as http2.Http2SecureServer).setSecureContext({ cert: tls.cert, key: tls.key });
+    const ticketKeys = this.#engine.siblings?.ticketKeys;
+    if (tls)
+      (this.server as http2.Http2SecureServer).setSecureContext({ cert: tls.cert, key: tls.key, ticketKeys });
     this.#webSockets.options.maxPayload = maxRequestBytes;
     // The HTTP/2 server reads these too, for its HTTP/1.1 connections.
     Object.assign(this.server, {

@@ -157,10 +157,11 @@ export class SocketConnection implements ClientHandler, PeerHandler, FrameHandle
     this.#updateFlow();
     this.#engine.auth
       .verify(token)
-      .then((identity) => {
+      .then(async (identity) => {
         if (this.#closed || this.#evicted) return;
         if (this.#client) this.#client.renew(token, identity);
-        else this.#client = this.#engine.attach(token, identity, this);
+        else this.#client = await this.#engine.attach(token, identity, this);
+        if (this.#closed || this.#evicted) return this.#client.detach();
         this.#trust(identity);
         clearTimeout(this.#authTimer);
         this.#authTimer = undefined;

@@ -13,6 +13,12 @@ import type { Outbox } from "./outbox.ts";
 
 /** How many messages of a stream may be on their way before the reader asks for more. */
 const STREAM_WINDOW = 4;
+/** The step may be a repeat, so it is not known to be `not_run`. */
+const ON_ANOTHER_WORKER = fault(
+  "OWNER_UNREACHABLE",
+  "another worker holds this transaction; send its steps over HTTP, or on the socket that began it",
+  "unknown",
+);
 const RENEW_MAP_EVERY = 512;
 const CANCELLED = fault("ABORTED", "the caller cancelled the request");
 const UNSUBSCRIBED = Buffer.from('{"done":true}');
@@ -126,6 +132,7 @@ export class Requests {
     if (op !== "step")
       throw badRequest("op must be query, transaction, script, stream, begin, step or listen");
     const handle = this.#handles.open(identity, message.transaction);
+    if (handle.socketPath) throw ON_ANOTHER_WORKER;
     const job = this.#engine.step(handle.id, readStep(message, this.#requestId(id)));
     return this.#answerStep(id, job, message.transaction as string, identity);
   }

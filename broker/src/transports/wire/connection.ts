@@ -307,7 +307,8 @@ export class WireConnection implements MessageHandler, ClientHandler, ClientLink
     this.#identity = identity;
     if (this.#stage.at === "closed") return;
     clearTimeout(this.#authTimer);
-    this.#client = engine.attach(token, identity, this);
+    this.#client = await engine.attach(token, identity, this);
+    if (this.#stage.at !== "verifying") return this.#client.detach();
     const { pool, limits } = engine.configOf(identity);
     const accounts = engine.budget.accountsOf(identity.tenant);
     this.#silenceMs = limits.stalledReaderTimeoutMs;

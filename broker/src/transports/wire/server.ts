@@ -12,7 +12,7 @@ const TLS_HANDSHAKE = 0x16;
 const ALPN = "postgresql";
 /** In place of an address, on the unix socket. */
 const LOCAL = "local";
-const KEEP_ALIVE_MS = 30_000;
+export const WIRE_SOCKET_OPTIONS = { noDelay: true, keepAlive: true, keepAliveInitialDelay: 30_000 };
 /** How long a closing client may take to read its last message. */
 const LINGER_MS = 2000;
 
@@ -42,10 +42,7 @@ export class WireServer {
         (carrier) => new WireConnection(engine, cancelKeys, carrier),
       );
     };
-    this.server = net.createServer(
-      { noDelay: true, keepAlive: true, keepAliveInitialDelay: KEEP_ALIVE_MS },
-      (socket) => accept(socket, false),
-    );
+    this.server = net.createServer(WIRE_SOCKET_OPTIONS, (socket) => accept(socket, false));
     this.localServer = net.createServer((socket) => accept(socket, true));
     strangers.watch(this.localServer, false);
     strangers.watch(this.server, engine.config.server.tls !== undefined);

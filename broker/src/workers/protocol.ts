@@ -1,0 +1,92 @@
+import type { Socket } from "node:net";
+import type { Snapshot } from "../admin/combined.ts";
+import type { Config } from "../config/types.ts";
+import type { Origin, Signal } from "../engine/siblings.ts";
+import type { Demand } from "../pool/quota.ts";
+
+/** Which server a connection is for. "steps" is a worker's private socket. */
+export type Door = "http" | "wire" | "local" | "steps";
+
+/** What a worker starts from. */
+export interface Assignment {
+  readonly index: number;
+  readonly config: Config;
+  readonly paused: readonly string[];
+  readonly instance: string;
+  readonly ticketKeys: Buffer;
+  /** The private sockets, by worker. */
+  readonly sockets: readonly string[];
+}
+
+/** A limit for the whole broker. */
+export interface Terms {
+  readonly key: string;
+  readonly limit: number;
+  /** Set when units are used up, and come back at this rate. */
+  readonly perSecond?: number | undefined;
+  /** Set when units are backends, which may outlive their worker. No tenant means those of any. */
+  readonly backendsOf?: { readonly tenant: string | undefined } | undefined;
+}
+
+/** How one user of a limit stands. `waitingSince` is by `sharedNow`. */
+export interface Claim extends Demand {
+  /** The highest need of the last moments. */
+  readonly peak: number;
+  /** The units that it has used up in all its life. */
+  readonly spent: number;
+  /** That of the latest grant, which is in force by now. */
+  readonly version: number;
+}
+
+/** Terms come when they have changed. Without a claim, the user is gone. */
+export type Report = [id: number, claim: Claim | undefined, terms: Terms | undefined];
+
+/** Both amounts count what has been spent, so that units spent while this travels are not granted again. */
+export interface Grant {
+  readonly allowance: number;
+  /** What it could have if the others gave up all that they are not using. */
+  readonly ceiling: number;
+  readonly version: number;
+}
+
+export interface BackendRecord extends Origin {
+  readonly tenant: string;
+  readonly pid: number;
+}
+
+/** What one worker may ask of another, through the main process. */
+export interface SiblingCalls {
+  signal(signal: Signal): boolean | Promise<boolean>;
+  cancel(key: Buffer): Promise<void>;
+  vacate(database: string, asker: string, url: string): void;
+}
+
+export interface WorkerCalls extends SiblingCalls {
+  accept(door: Door, socket?: Socket): void;
+  grant(grants: [id: number, grant: Grant][]): void;
+  apply(config: Config): Promise<void>;
+  control(action: "pause" | "resume" | "recycle" | "endTransaction", subject: string): Promise<boolean>;
+  snapshot(): Promise<Snapshot>;
+  drain(): Promise<void>;
+  /** The worker then exits. */
+  close(): void;
+}
+
+export interface MainCalls {
+  join(): Assignment;
+  /** With the reason, if it could not start. */
+  started(failure?: string): void;
+  report(reports: Report[]): void;
+  /** Without a record, the backend is gone. */
+  backend(id: number, record?: BackendRecord): void;
+  signal(worker: number, signal: Signal): Promise<boolean>;
+  cancel(worker: number, key: Buffer): Promise<void>;
+  vacate(database: string, asker: string, url: string): void;
+}
+
+/** Added to `performance.now()`, it gives a monotonic time that is the same in every process. */
+export const CLOCK_OFFSET_MS = Number(process.hrtime.bigint()) / 1e6 - performance.now();
+
+export function sharedNow(): number {
+  return performance.now() + CLOCK_OFFSET_MS;
+}

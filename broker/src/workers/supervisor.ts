@@ -1,0 +1,286 @@
+import cluster from "node:cluster";
+import { randomBytes } from "node:crypto";
+import { once } from "node:events";
+import type { Server } from "node:net";
+import { tmpdir } from "node:os";
+import { join } from "node:path";
+import { combinedBudget, combinedStatus, type Snapshot } from "../admin/combined.ts";
+import type { Recorder } from "../admin/recorder.ts";
+import type { Budget } from "../budget.ts";
+import type { Config } from "../config/types.ts";
+import type { Controls, TenantStatus, WorkersStatus } from "../engine/status.ts";
+import type { Logger } from "../log.ts";
+import { WIRE_SOCKET_OPTIONS } from "../transports/wire/server.ts";
+import { Gone } from "./channel.ts";
+import { Doorway } from "./doorway.ts";
+import { Ledger } from "./ledger.ts";
+import { endOrphans } from "./orphans.ts";
+import type { MainCalls, WorkerCalls } from "./protocol.ts";
+import { WorkerProcess, within } from "./worker-process.ts";
+
+/** Shorter than the admin commands wait. */
+const COMMAND_TIMEOUT_MS = 8000;
+const SNAPSHOT_TIMEOUT_MS = 2000;
+/** On top of the delay and the grace period, for a worker's own last steps. */
+const STOP_SLACK_MS = 10_000;
+/** A worker that dies sooner than this after its start is replaced ever more slowly. */
+const SETTLED_AFTER_MS = 10_000;
+const RESTART_DELAYS_MS = [0, 0, 100, 500, 2000];
+const TICKET_KEY_BYTES = 48;
+
+/** The main process of a broker with several workers. It starts and replaces them, and speaks for them all. */
+export class Supervisor implements Controls {
+  readonly servers: Readonly<Record<"http" | "wire" | "local", Server>>;
+  config: Config;
+  readonly #log: Logger;
+  readonly #recorder: Recorder;
+  readonly #ledger: Ledger;
+  readonly #doorway = new Doorway();
+  /** By number. One that is being replaced is missing. */
+  readonly #workers = new Map<number, WorkerProcess>();
+  readonly #paused = new Set<string>();
+  readonly #instance = randomBytes(6).toString("base64url");
+  readonly #ticketKeys = randomBytes(TICKET_KEY_BYTES);
+  readonly #sockets: readonly string[];
+  /** Set until every worker has been ready. */
+  #starting: { resolve(): void; reject(error: Error): void } | undefined;
+  #stopping = false;
+
+  /** `program` is the file that a worker runs. */
+  constructor(program: string, config: Config, log: Logger, recorder: Recorder) {
+    cluster.setupPrimary({
+      exec: program,
+      args: [],
+      serialization: "advanced",
+      stdio: ["ignore", "inherit", "pipe", "ipc"],
+    });
+    this.config = config;
+    this.#log = log;
+    this.#recorder = recorder;
+    this.#ledger = new Ledger(config.server.workers);
+    this.#sockets = Array.from({ length: config.server.workers }, privateSocketName);
+    this.servers = {
+      http: this.#doorway.serverFor("http"),
+      wire: this.#doorway.serverFor("wire", WIRE_SOCKET_OPTIONS),
+      local: this.#doorway.serverFor("local"),
+    };
+  }
+
+  get budget(): Budget {
+    return combinedBudget(this.config.server.maxBufferedBytes, this.#snapshots);
+  }
+
+  get workers(): WorkersStatus {
+    return {
+      ready: [...this.#workers.values()].filter(({ ready }) => ready).length,
+      residentBytes: this.#snapshots.reduce((total, { residentBytes }) => total + residentBytes, 0),
+    };
+  }
+
+  /** Resolves when every worker is ready, and rejects when one cannot start. */
+  async start(): Promise<void> {
+    for (const [index, path] of this.#sockets.entries())
+      await once(this.#doorway.privateServerFor(index).listen(path), "listening");
+    await new Promise<void>((resolve, reject) => {
+      this.#starting = { resolve, reject };
+      for (const index of this.#sockets.keys()) this.#fork(index, 0);
+    });
+  }
+
+  async apply(config: Config): Promise<void> {
+    const previous = this.config;
+    // A worker that joins from now on starts with it.
+    this.config = config;
+    try {
+      await this.#command((worker) => worker.channel.ask("apply", config));
+    } catch (refusal) {
+      this.config = previous;
+      await this.#command((worker) => worker.channel.ask("apply", previous));
+      throw refusal;
+    }
+    for (const name of this.#paused) if (!config.tenants.has(name)) this.#paused.delete(name);
+  }
+
+  async refresh(): Promise<void> {
+    const asked = [...this.#workers.values()].filter(({ joined, silent }) => joined && !silent);
+    await Promise.all(asked.map((worker) => this.#takeSnapshot(worker)));
+  }
+
+  status(): TenantStatus[] {
+    return combinedStatus(this.config.tenants.keys(), this.#paused, this.#snapshots);
+  }
+
+  pause(tenant: string): Promise<boolean> {
+    if (this.config.tenants.has(tenant)) this.#paused.add(tenant);
+    return this.#operate("pause", tenant);
+  }
+
+  resume(tenant: string): Promise<boolean> {
+    this.#paused.delete(tenant);
+    return this.#operate("resume", tenant);
+  }
+
+  recycle(tenant: string): Promise<boolean> {
+    return this.#operate("recycle", tenant);
+  }
+
+  async endTransaction(id: string): Promise<boolean> {
+    return (await this.#command((worker) => worker.channel.ask("control", "endTransaction", id))).includes(
+      true,
+    );
+  }
+
+  /** No worker leaves before all have drained, since any may get a step of another's transaction. */
+  async drain(): Promise<void> {
+    this.#stopping = true;
+    const { shutdownDelayMs, shutdownGraceMs } = this.config.server;
+    const drained = [...this.#workers.values()].map(async (worker) => {
+      if (!worker.ready) worker.kill();
+      await within(shutdownDelayMs + shutdownGraceMs + STOP_SLACK_MS, worker.channel.ask("drain"));
+    });
+    await Promise.all(drained);
+  }
+
+  async close(): Promise<void> {
+    this.#stopping = true;
+    this.#doorway.close();
+    const closed = [...this.#workers.values()].map(async (worker) => {
+      if (worker.joined) worker.channel.tell("close");
+      if (!worker.joined || !(await within(STOP_SLACK_MS, worker.exited))) worker.kill();
+      await worker.exited;
+    });
+    await Promise.all(closed);
+  }
+
+  get #snapshots(): Snapshot[] {
+    return [...this.#workers.values()].flatMap(({ snapshot }) => snapshot ?? []);
+  }
+
+  /** A late snapshot still counts, since the worker has given its counts away. */
+  async #takeSnapshot(worker: WorkerProcess): Promise<void> {
+    const taking = worker.channel.ask("snapshot").then((snapshot) => {
+      this.#recorder.absorb(snapshot.activity);
+      worker.snapshot = snapshot;
+      worker.silent = false;
+      return true;
+    });
+    if (!(await within(SNAPSHOT_TIMEOUT_MS, taking))) worker.silent = true;
+  }
+
+  async #operate(action: Parameters<WorkerCalls["control"]>[0], tenant: string): Promise<boolean> {
+    if (!this.config.tenants.has(tenant)) return false;
+    await this.#command((worker) => worker.channel.ask("control", action, tenant));
+    return true;
+  }
+
+  /** A worker that does not answer is killed. It must not go on serving a token that has been revoked. */
+  #command<T>(ask: (worker: WorkerProcess) => Promise<T>): Promise<(T | undefined)[]> {
+    const answers = [...this.#workers.values()]
+      .filter(({ joined }) => joined)
+      .map(async (worker) => {
+        const timer = setTimeout(() => {
+          this.#log.error({ worker: worker.index }, "a worker does not answer; killing it");
+          worker.kill();
+        }, COMMAND_TIMEOUT_MS);
+        try {
+          return await ask(worker);
+        } catch (error) {
+          if (error instanceof Gone) return undefined;
+          throw error;
+        } finally {
+          clearTimeout(timer);
+        }
+      });
+    return Promise.all(answers);
+  }
+
+  #fork(index: number, earlyDeaths: number): void {
+    if (this.#stopping) return;
+    const worker = new WorkerProcess(index, this.#log, (each) => this.#callsOf(each));
+    this.#workers.set(index, worker);
+    void worker.exited.then((how) => {
+      this.#workers.delete(index);
+      this.#doorway.remove(worker);
+      this.#freeLimitsOf(worker);
+      if (this.#stopping) return;
+      if (this.#starting)
+        return this.#starting.reject(new Error(`worker ${index} ended as it started (${how})`));
+      this.#log.error({ worker: index, pid: worker.pid, how }, "a worker has died; replacing it");
+      this.#recorder.workers.deaths++;
+      const deaths = performance.now() - worker.forkedAtMs < SETTLED_AFTER_MS ? earlyDeaths + 1 : 0;
+      const delayMs = RESTART_DELAYS_MS[Math.min(deaths, RESTART_DELAYS_MS.length - 1)];
+      setTimeout(() => this.#fork(index, deaths), delayMs);
+    });
+  }
+
+  #freeLimitsOf(worker: WorkerProcess): void {
+    const held = this.#ledger.remove(worker);
+    const backends = [...worker.backends.values()];
+    const tenants = new Set([...held, ...backends].map(({ tenant }) => tenant));
+    const endings = new Map<string | undefined, Promise<unknown>>();
+    for (const name of tenants) {
+      const own = backends.filter(({ tenant }) => tenant === name);
+      endings.set(name, endOrphans(name === undefined ? name : this.config.tenants.get(name), own));
+    }
+    endings.set(undefined, Promise.all(endings.values()));
+    for (const { tenant, release } of held) void endings.get(tenant)?.then(release);
+  }
+
+  #callsOf(worker: WorkerProcess): MainCalls {
+    const askSibling = async <T>(index: number, ask: (sibling: WorkerProcess) => Promise<T>) => {
+      const sibling = this.#workers.get(index);
+      return sibling?.ready ? within(COMMAND_TIMEOUT_MS, ask(sibling)) : undefined;
+    };
+    return {
+      join: () => {
+        worker.joined = true;
+        // The first worker finds out for all, and a replacement must outlast an outage.
+        const failFast = this.config.server.failFast && this.#starting !== undefined && worker.index === 0;
+        return {
+          index: worker.index,
+          config: { ...this.config, server: { ...this.config.server, failFast } },
+          paused: [...this.#paused],
+          instance: this.#instance,
+          ticketKeys: this.#ticketKeys,
+          sockets: this.#sockets,
+        };
+      },
+      started: (failure) => this.#started(worker, failure),
+      report: (reports) => this.#ledger.report(worker, reports),
+      backend: (id, record) => {
+        if (record) worker.backends.set(id, { ...record, knownSinceMs: performance.now() });
+        else worker.backends.delete(id);
+      },
+      signal: async (index, signal) =>
+        (await askSibling(index, ({ channel }) => channel.ask("signal", signal))) === true,
+      cancel: (index, key) => askSibling(index, ({ channel }) => channel.ask("cancel", key)),
+      vacate: (...args) => {
+        for (const other of this.#workers.values())
+          if (other !== worker && other.ready) other.channel.tell("vacate", ...args);
+      },
+    };
+  }
+
+  #started(worker: WorkerProcess, failure: string | undefined): void {
+    if (failure === undefined) {
+      worker.ready = true;
+      this.#doorway.add(worker);
+      this.#log.info({ worker: worker.index, pid: worker.pid }, "worker started");
+      if (this.workers.ready < this.#sockets.length) return;
+      this.#starting?.resolve();
+      this.#starting = undefined;
+    } else if (this.#starting) {
+      this.#starting.reject(new Error(failure));
+    } else {
+      this.#log.error({ worker: worker.index, reason: failure }, "a worker cannot start");
+      worker.kill();
+    }
+  }
+}
+
+/** Where it can, one that is not a file, so that a read-only file system will do and a crash leaves nothing. */
+function privateSocketName(): string {
+  const name = `broker-${randomBytes(12).toString("hex")}`;
+  if (process.platform === "linux") return `\0${name}`;
+  return process.platform === "win32" ? `\\\\.\\pipe\\${name}` : join(tmpdir(), name);
+}

@@ -1,0 +1,87 @@
+import type { PoolName } from "../engine/observer.ts";
+import type { Origin, SharedPool, Siblings, Signal, Stock } from "../engine/siblings.ts";
+import type { Backend } from "../postgres/backend.ts";
+import type { Channel } from "./channel.ts";
+import type { Assignment, MainCalls } from "./protocol.ts";
+import type { Quotas } from "./quotas.ts";
+import { WorkerBudget } from "./worker-budget.ts";
+import { WorkerCap } from "./worker-cap.ts";
+import { WorkerStock } from "./worker-stock.ts";
+
+/** Gives a worker's engine the rest of the broker, by way of the main process. */
+export class WorkerSiblings implements Siblings {
+  readonly index: number;
+  readonly count: number;
+  readonly instance: string;
+  readonly ticketKeys: Buffer;
+  readonly budget: WorkerBudget;
+  readonly #main: Channel<MainCalls>;
+  readonly #quotas: Quotas;
+  readonly #sockets: readonly string[];
+  readonly #caps = new Map<string, WorkerCap>();
+  readonly #backendIds = new WeakMap<Backend, number>();
+  #lastBackendId = 0;
+
+  constructor(
+    main: Channel<MainCalls>,
+    quotas: Quotas,
+    { index, config, instance, ticketKeys, sockets }: Assignment,
+  ) {
+    this.index = index;
+    this.count = config.server.workers;
+    this.instance = instance;
+    this.ticketKeys = ticketKeys;
+    this.budget = new WorkerBudget(quotas, this.count);
+    this.budget.resize(config.server.maxBufferedBytes);
+    this.#main = main;
+    this.#quotas = quotas;
+    this.#sockets = sockets;
+  }
+
+  cap(key: string, max: number, tenant?: string): WorkerCap {
+    const cap = this.#caps.get(key) ?? new WorkerCap(this.#quotas, `backends ${key}`, tenant);
+    this.#caps.set(key, cap);
+    cap.resize(max);
+    return cap;
+  }
+
+  stock(key: string): Stock {
+    return new WorkerStock(this.#quotas, key);
+  }
+
+  pool(name: PoolName, origin: () => Origin): SharedPool {
+    return {
+      openQuota: (share, user) => this.#quotas.open({ key: `${share} ${JSON.stringify(name)}` }, user),
+      opened: (backend) => {
+        // Behind a pooler the process serves others too, and the pooler deals with a client that has gone.
+        if (backend.survey?.pooled) return;
+        this.#backendIds.set(backend, ++this.#lastBackendId);
+        this.#main.tell("backend", this.#lastBackendId, {
+          ...origin(),
+          tenant: name.tenant,
+          pid: backend.pid,
+        });
+      },
+      closed: (backend) => {
+        const id = this.#backendIds.get(backend);
+        if (id !== undefined) this.#main.tell("backend", id);
+      },
+    };
+  }
+
+  socketOf(worker: number): string {
+    return this.#sockets[worker];
+  }
+
+  signal(worker: number, signal: Signal): Promise<boolean> {
+    return this.#main.ask("signal", worker, signal);
+  }
+
+  cancel(worker: number, key: Buffer): Promise<void> {
+    return this.#main.ask("cancel", worker, key);
+  }
+
+  vacate(database: string, asker: string, url: string): void {
+    this.#main.tell("vacate", database, asker, url);
+  }
+}
