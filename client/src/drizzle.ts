@@ -1,134 +1,96 @@
-import {
-  createTableRelationsHelpers,
-  DefaultLogger,
-  type DrizzleConfig,
-  type ExtractTablesWithRelations,
-  extractTablesRelationalConfig,
-  type RelationalSchemaConfig,
-  type SQL,
-  type TablesRelationalConfig,
-} from "drizzle-orm";
+import { DefaultLogger, type DrizzleConfig, type ExtractTablesWithRelations } from "drizzle-orm";
 import type { MigrationConfig, MigrationMeta } from "drizzle-orm/migrator";
-import {
-  PgDatabase,
-  PgDialect,
-  type PgQueryResultHKT,
-  type PgSession,
-  PgTransaction,
-  type PgTransactionConfig,
-} from "drizzle-orm/pg-core";
-import { PgRemoteSession, type PgRemoteSessionOptions } from "drizzle-orm/pg-proxy";
+import type * as Core from "drizzle-orm/pg-core";
+import { PgRemoteDatabase, drizzle as proxyDrizzle } from "drizzle-orm/pg-proxy";
+import { optionsOf } from "./adapter-client.ts";
 import { checkKeys, checkSurplus } from "./arguments.ts";
 import type { Client } from "./client.ts";
-import type { Rows } from "./decode.ts";
+import type { Row, Rows } from "./decode.ts";
+import { BrokerSession, type Setup } from "./drizzle-session.ts";
+import { brokerCodecs, core, V1_COLUMN_TYPES, v1 } from "./drizzle-v1.ts";
 import { refuse } from "./errors.ts";
-import { ADAPTER, type InternalOptions, type TransactionOptions } from "./options.ts";
-import { DRIZZLE_TYPES, requireIsoDate, toParameter } from "./pg-values.ts";
-import type { Tag } from "./query.ts";
-import type { TransactionCallback } from "./transaction.ts";
+import { ADAPTER, type InternalOptions } from "./options.ts";
+import { DRIZZLE_TYPES, requireIsoDate } from "./pg-values.ts";
 
+/** Drizzle 0.45's `schema`, or Drizzle 1.0's `relations`. */
 type Schema = Record<string, unknown>;
-type Relations = RelationalSchemaConfig<TablesRelationalConfig> | undefined;
 
-interface BrokerQueryResult extends PgQueryResultHKT {
-  type: Rows<this["row"]>;
+type ByVersion<Old, New> = "PgAsyncDatabase" extends keyof typeof Core ? New : Old;
+
+type NoSchema = ByVersion<Record<string, never>, Record<never, never>>;
+
+/** Drizzle 1.0 marks a row type that was not given as "unknown". */
+type RowOrAny<T> = [T] extends [never] ? never : [T] extends ["unknown"] ? Row : T;
+
+type Result<T> = Rows<T> & { readonly rows: T[] };
+
+interface BrokerQueryResult extends Core.PgQueryResultHKT {
+  type: Result<RowOrAny<this["row"]>>;
 }
 
-export type BrokerDatabase<S extends Schema = Record<string, never>> = PgDatabase<
-  BrokerQueryResult,
-  S,
-  ExtractTablesWithRelations<S>
-> & { $client: Client };
+// Each of these three compiles with one version only. Comments of this form reach the declaration file.
+// biome-ignore-start lint/suspicious/noTsIgnore: an error is expected only with the other version
+/** @ts-ignore */
+type OldDatabase<S extends Schema> = Core.PgDatabase<BrokerQueryResult, S, ExtractTablesWithRelations<S>>;
+/** @ts-ignore */
+type NewDatabase<S extends Schema> = Core.PgAsyncDatabase<BrokerQueryResult, S>;
+/** @ts-ignore */
+type Config<S extends Schema> = DrizzleConfig<S> & ByVersion<unknown, { codecs?: Core.PgCodecs }>;
+// biome-ignore-end lint/suspicious/noTsIgnore: as above
 
-/** A client, or one of its transactions. */
-interface Runner extends Tag {
-  transaction<T>(callback: TransactionCallback<T>, options?: TransactionOptions): Promise<T>;
-}
+export type BrokerDatabase<S extends Schema = NoSchema> = ByVersion<OldDatabase<S>, NewDatabase<S>> & {
+  $client: Client;
+};
+
+const CONFIG_KEYS = v1
+  ? ["relations", "logger", "jit", "codecs", "paramsInErrors"]
+  : ["schema", "casing", "logger", "cache"];
 
 /** Drizzle's columns parse timestamp and timestamptz themselves. */
 const OPTIONS: InternalOptions = {
-  types: { 1114: requireIsoDate, 1184: requireIsoDate },
+  types: v1 ? V1_COLUMN_TYPES : { 1114: requireIsoDate, 1184: requireIsoDate },
   [ADAPTER]: { types: DRIZZLE_TYPES },
 };
 
-function transactionMode(config: PgTransactionConfig): TransactionOptions {
-  checkKeys("Drizzle's transaction()", config, ["isolationLevel", "accessMode", "deferrable"]);
-  // Drizzle's own drivers write these into SQL, where case does not matter.
-  const isolation = config.isolationLevel?.toLowerCase() as TransactionOptions["isolation"];
-  const accessMode = config.accessMode?.toLowerCase();
-  if (accessMode && accessMode !== "read only" && accessMode !== "read write") {
-    refuse('accessMode must be "read only" or "read write"');
-  }
-  return {
-    isolation,
-    readOnly: accessMode ? accessMode === "read only" : undefined,
-    deferrable: config.deferrable,
-  };
-}
-
-/** Drizzle's proxy session, with the transactions that it lacks. */
-class BrokerSession extends PgRemoteSession<Schema, TablesRelationalConfig> {
-  readonly #runner: Runner;
-  readonly #relations: Relations;
-  readonly #options: PgRemoteSessionOptions;
-
-  constructor(runner: Runner, dialect: PgDialect, relations: Relations, options: PgRemoteSessionOptions) {
-    const run = async (text: string, params: unknown[], method: string): Promise<{ rows: unknown[] }> => {
-      const query = runner.query(text, params.map(toParameter));
-      return { rows: await (method === "all" ? query.arrays() : query) };
-    };
-    super(run, dialect, relations, options);
-    this.#runner = runner;
-    this.#relations = relations;
-    this.#options = options;
-  }
-
-  override all<T>(query: SQL): Promise<T[]> {
-    return this.execute(query);
-  }
-
-  override async transaction<T>(
-    callback: (tx: BrokerTransaction) => Promise<T>,
-    config?: PgTransactionConfig,
-  ): Promise<T> {
-    const mode = transactionMode(config ?? {});
-    return this.#runner.transaction((tx) => {
-      const session = new BrokerSession(tx, this.dialect, this.#relations, this.#options);
-      return callback(new BrokerTransaction(this.dialect, session, this.#relations));
-    }, mode);
-  }
-}
-
-// biome-ignore lint/suspicious/noExplicitAny: Drizzle types results through the database, not through this class
-class BrokerTransaction extends PgTransaction<any, Schema, TablesRelationalConfig> {
-  override transaction<T>(
-    callback: (tx: BrokerTransaction) => Promise<T>,
-    config?: PgTransactionConfig,
-  ): Promise<T> {
-    return this._.session.transaction(callback, config);
-  }
+/** Drizzle's proxy driver reads the config as the installed version does. Only its session is of no use. */
+function readConfig(config: Config<Schema> & { codecs?: unknown }): Pick<Setup, "dialect" | "relations"> {
+  const complete = v1 ? { ...config, codecs: config.codecs ?? brokerCodecs(v1) } : config;
+  const proxy = proxyDrizzle(() => refuse("This database only reads the config"), complete);
+  const { dialect, _: parts } = proxy as unknown as { dialect: Core.PgDialect; _: Row };
+  return { dialect, relations: v1 ? parts.relations : parts.schema && parts };
 }
 
 /** A Drizzle database on either client. */
-export function drizzle<S extends Schema = Record<string, never>>(
+export function drizzle<S extends Schema = NoSchema>(
   client: Client,
-  config: DrizzleConfig<S> = {},
+  config?: Config<S>,
   surplus?: never,
-): BrokerDatabase<S> {
-  checkKeys("drizzle()", config, ["schema", "casing", "logger", "cache"]);
-  checkSurplus("drizzle()", surplus);
-  const { schema, casing, logger, cache } = config;
-  const dialect = new PgDialect({ casing });
-  let relations: Relations;
-  if (schema) {
-    const { tables, tableNamesMap } = extractTablesRelationalConfig(schema, createTableRelationsHelpers);
-    relations = { fullSchema: schema, schema: tables, tableNamesMap };
-  }
-  const options = { logger: logger === true ? new DefaultLogger() : logger || undefined, cache };
-  const session = new BrokerSession(client.with(OPTIONS), dialect, relations, options);
-  const db = new PgDatabase(dialect, session, relations);
-  if (cache) db.$cache = { invalidate: cache.onMutate.bind(cache) };
-  return Object.assign(db, { $client: client }) as unknown as BrokerDatabase<S>;
+): BrokerDatabase<S>;
+export function drizzle<S extends Schema = NoSchema>(
+  config: Config<S> & { client: Client },
+): BrokerDatabase<S>;
+export function drizzle(
+  first: Client | (Config<Schema> & { client: Client }),
+  second?: Config<Schema>,
+  surplus?: never,
+): BrokerDatabase<Schema> {
+  const takesClient = typeof first === "function";
+  const { client, ...rest } = takesClient ? { client: first } : { ...first };
+  const config: Config<Schema> = takesClient ? (second ?? {}) : rest;
+  if (typeof client?.with !== "function") refuse("drizzle() takes a client, such as sql from broker-client");
+  checkKeys("drizzle()", config, CONFIG_KEYS);
+  checkSurplus("drizzle()", takesClient ? surplus : second);
+
+  const { logger, cache } = config;
+  const setup: Setup = {
+    ...readConfig(config),
+    sessionOptions: { ...config, logger: logger === true ? new DefaultLogger() : logger || undefined },
+    clientOptions: optionsOf(client),
+  };
+  const session = new BrokerSession(client.with(OPTIONS), setup);
+  const db = new PgRemoteDatabase<Schema>(setup.dialect, session, setup.relations as never);
+  if (cache && !v1) db.$cache = Object.assign(cache, { invalidate: cache.onMutate.bind(cache) });
+  return Object.assign(db, { $client: client }) as unknown as BrokerDatabase<Schema>;
 }
 
 /** Applies what `readMigrationFiles` gives. Reading is left to the caller, since it needs Node's file system. */
@@ -137,7 +99,16 @@ export function migrate<S extends Schema>(
   migrations: MigrationMeta[],
   config: Omit<MigrationConfig, "migrationsFolder"> = {},
 ): Promise<void> {
-  checkKeys("migrate()", config, ["migrationsTable", "migrationsSchema", "migrationsFolder"]);
-  const session = db._.session as unknown as PgSession;
-  return new PgDialect().migrate(migrations, session, { ...config, migrationsFolder: "" });
+  checkKeys("migrate()", config, [
+    "migrationsTable",
+    "migrationsSchema",
+    "migrationsFolder",
+    ...(v1 ? ["init"] : []),
+  ]);
+  // The migrator reads created_at by that name, and without it would skip every new migration.
+  const mapsNames = db.$client && optionsOf(db.$client).columnNames;
+  const target = mapsNames ? drizzle(db.$client.with({ columnNames: undefined })) : db;
+  const complete = { ...config, migrationsFolder: "" };
+  if (v1) return v1.migrate(migrations, target, complete);
+  return new core.PgDialect().migrate(migrations, target._.session as unknown as Core.PgSession, complete);
 }

@@ -6,125 +6,33 @@ import {
   type DialectAdapter,
   type Driver,
   type Kysely,
+  type KyselyPlugin,
   PostgresAdapter,
   PostgresIntrospector,
   PostgresQueryCompiler,
   type QueryCompiler,
-  type QueryResult,
-  type TransactionSettings,
 } from "kysely";
+import { optionsOf } from "./adapter-client.ts";
 import { checkSurplus } from "./arguments.ts";
 import type { Client } from "./client.ts";
-import { refuse } from "./errors.ts";
-import { ADAPTER, type InternalOptions } from "./options.ts";
-import { KYSELY_TYPES, toParameter } from "./pg-values.ts";
-import type { Isolation, Warning } from "./protocol.ts";
-import type { Query, Tag } from "./query.ts";
-import { keepsSessionLock, makesSessionState } from "./session-state.ts";
+import { identifier } from "./fragment.ts";
+import { BrokerConnection } from "./kysely-connection.ts";
+import { MIGRATION_LOCK, MIGRATION_UNLOCK } from "./kysely-migration-lock.ts";
+import type { ColumnNames } from "./options.ts";
 
-const WRITES = /^(INSERT|UPDATE|DELETE|MERGE)$/;
-const ROLLBACK = new Error("Rolled back");
-
-/** On the key that Kysely's own dialect locks, so that the two exclude each other. */
-const MIGRATION_LOCK = "select pg_advisory_xact_lock(3853314791062309107)";
-
-/**
- * Holds no backend until a transaction's first statement, and none after its end. So it is no session,
- * and once session state has been lost, it refuses the statements that would count on it.
- */
-class BrokerConnection implements DatabaseConnection {
-  readonly #client: Client;
-  /** The open transaction, or else the client. */
-  runner: Tag;
-  #end?: (commit: boolean) => Promise<void>;
-  /** Kysely locks just before a migration's transaction, but a lock lasts only inside one. */
-  #owesMigrationLock = false;
-  /** Says what session state a statement made. It has ended, or will end with the transaction. */
-  #lostState?: string;
-
-  constructor(client: Client) {
-    const onWarning = (warning: Warning): void => {
-      if (warning.code === "SESSION_STATE_LOST") this.#lostState = warning.message;
-    };
-    const options: InternalOptions = { [ADAPTER]: { types: KYSELY_TYPES, onWarning } };
-    // Plain JavaScript may pass a transaction, which has no with().
-    this.#client = client.with?.(options) ?? client;
-    this.runner = this.#client;
-  }
-
-  async executeQuery<R>(query: CompiledQuery): Promise<QueryResult<R>> {
-    if (!this.#end) {
-      if (this.#owesMigrationLock) refuse("A migration must run in a transaction, which holds its lock");
-      this.#owesMigrationLock = query.sql === MIGRATION_LOCK;
-      if (this.#owesMigrationLock) return { rows: [] };
-    }
-    const rows = await this.#toQuery<R>(query);
-    if (!this.#end && makesSessionState(query.sql))
-      this.#lostState ??= `It was made by a ${rows.command} statement`;
-    return { rows, numAffectedRows: WRITES.test(rows.command) ? BigInt(rows.rowCount ?? 0) : undefined };
-  }
-
-  async *streamQuery<R>(query: CompiledQuery): AsyncIterableIterator<QueryResult<R>> {
-    for await (const row of this.#toQuery<R>(query).stream()) yield { rows: [row] };
-  }
-
-  #toQuery<R>({ sql, parameters }: CompiledQuery): Query<R> {
-    if (!this.#end) {
-      this.#refuseIfStateWasLost();
-      // What a lock guards need not be a statement, so refusing the next one would be too late.
-      if (keepsSessionLock(sql)) {
-        refuse(
-          "A session advisory lock would end with its statement. Take pg_advisory_xact_lock in a transaction",
-        );
-      }
-    }
-    return this.runner.query<R>(sql, parameters.map(toParameter));
-  }
-
-  #refuseIfStateWasLost(): void {
-    if (!this.#lostState) return;
-    refuse(
-      "Kysely's connection() is not a session here, and an earlier statement's state is gone. " +
-        `Use transaction(), or the client's settings. ${this.#lostState}`,
-    );
-  }
-
-  /** Kysely begins and ends in separate calls, so the client's callback waits in between. */
-  async begin({ isolationLevel, accessMode }: TransactionSettings): Promise<void> {
-    this.#refuseIfStateWasLost();
-    const mode = {
-      isolation: isolationLevel as Isolation,
-      readOnly: accessMode && accessMode === "read only",
-    };
-    return new Promise((begun, failed) => {
-      const finished = this.#client.transaction(async (tx) => {
-        if (this.#owesMigrationLock) await tx.query(MIGRATION_LOCK);
-        this.runner = tx;
-        await new Promise<void>((commit, rollBack) => {
-          this.#end = (shouldCommit) => {
-            if (shouldCommit) commit();
-            else rollBack(ROLLBACK);
-            return finished.catch((error) => (error === ROLLBACK ? undefined : Promise.reject(error)));
-          };
-          begun();
-        });
-      }, mode);
-      finished.catch(failed);
-    });
-  }
-
-  /** Does nothing the second time: Kysely rolls back after a commit that failed. */
-  async end(commit: boolean): Promise<void> {
-    const end = this.#end;
-    this.#end = undefined;
-    this.runner = this.#client;
-    await end?.(commit);
-  }
+function savepointCommand(command: string): (connection: DatabaseConnection, name: string) => Promise<void> {
+  return async (connection, name) => {
+    await connection.executeQuery(CompiledQuery.raw(`${command} ${identifier(name).compile().sql}`));
+  };
 }
 
-function savepointCommand(command: string): (connection: BrokerConnection, name: string) => Promise<void> {
-  return async ({ runner }, name) => {
-    await runner`${runner.unsafe(command)} ${runner.identifier(name)}`;
+/** The introspector reads its rows by the names that Postgres gave. */
+function restoreColumnNames(names: ColumnNames): KyselyPlugin {
+  const restore = (row: object): Record<string, unknown> =>
+    Object.fromEntries(Object.entries(row).map(([key, value]) => [names.toColumn(key), value]));
+  return {
+    transformQuery: ({ node }) => node,
+    transformResult: async ({ result }) => ({ ...result, rows: result.rows.map(restore) }),
   };
 }
 
@@ -133,8 +41,10 @@ class BrokerAdapter extends PostgresAdapter {
     await db.executeQuery(CompiledQuery.raw(MIGRATION_LOCK));
   }
 
-  /** The lock ends with its transaction. */
-  override async releaseMigrationLock(): Promise<void> {}
+  override async releaseMigrationLock(db: Kysely<unknown>): Promise<void> {
+    // A transaction's lock ends with it.
+    if (!db.isTransaction) await db.executeQuery(CompiledQuery.raw(MIGRATION_UNLOCK));
+  }
 }
 
 /** A Kysely dialect on either client. `destroy()` leaves the client open. */
@@ -151,12 +61,12 @@ export class BrokerDialect implements Dialect {
       init: async () => {},
       acquireConnection: async () => new BrokerConnection(this.#client),
       beginTransaction: (connection: BrokerConnection, settings) => connection.begin(settings),
-      commitTransaction: (connection: BrokerConnection) => connection.end(true),
-      rollbackTransaction: (connection: BrokerConnection) => connection.end(false),
+      commitTransaction: (connection: BrokerConnection) => connection.commit(),
+      rollbackTransaction: (connection: BrokerConnection) => connection.rollBack(),
       savepoint: savepointCommand("savepoint"),
-      rollbackToSavepoint: savepointCommand("rollback to savepoint"),
-      releaseSavepoint: savepointCommand("release savepoint"),
-      releaseConnection: (connection: BrokerConnection) => connection.end(false),
+      rollbackToSavepoint: savepointCommand("rollback to"),
+      releaseSavepoint: savepointCommand("release"),
+      releaseConnection: (connection: BrokerConnection) => connection.release(),
       destroy: async () => {},
     };
   }
@@ -170,6 +80,7 @@ export class BrokerDialect implements Dialect {
   }
 
   createIntrospector(db: Kysely<unknown>): DatabaseIntrospector {
-    return new PostgresIntrospector(db);
+    const { columnNames } = optionsOf(this.#client);
+    return new PostgresIntrospector(columnNames ? db.withPlugin(restoreColumnNames(columnNames)) : db);
   }
 }

@@ -1,4 +1,4 @@
-/** What the adapters do so that values are those of the `pg` driver, which Drizzle and Kysely are written for. */
+/** What the adapters do so that values are those of the `pg` driver, which the ORMs are written for. */
 import { BrokerError, failure, refuse } from "./errors.ts";
 import { type Parser, type Parsers, parseArray, parseBytes, parseTimestamp } from "./parsers.ts";
 import { showOnce } from "./warnings.ts";
@@ -10,7 +10,7 @@ interface BufferClass {
   from(buffer: ArrayBufferLike, offset: number, length: number): Uint8Array;
 }
 
-function parseBuffer(text: string): Uint8Array {
+export function parseBuffer(text: string): Uint8Array {
   const bytes = parseBytes(text);
   const { Buffer } = globalThis as { Buffer?: BufferClass };
   return Buffer ? Buffer.from(bytes.buffer, bytes.byteOffset, bytes.length) : bytes;
@@ -27,16 +27,16 @@ const PG_TYPES: Parsers = {
   3907: parseArray, // numrange[]
 };
 
-/** Drizzle hands dates to `new Date`, which takes 02/01/2020 for February whatever Postgres meant. */
+/** Drizzle and Prisma hand dates to `new Date`, which takes 02/01/2020 for February whatever Postgres meant. */
 export function requireIsoDate(text: string): string {
   if (ISO_DATE.test(text)) return text;
-  const message = "Drizzle would misread a date that is not in the ISO style. Leave DateStyle as ISO";
+  const message = "The ORM would misread a date that is not in the ISO style. Leave DateStyle as ISO";
   throw new BrokerError(failure("BAD_RESPONSE", message, "unknown").error);
 }
 
 export const DRIZZLE_TYPES: Parsers = { ...PG_TYPES, 1082: requireIsoDate };
 
-function warnUnlikePg(message: string, hint: string): void {
+export function warnUnlikePg(message: string, hint: string): void {
   showOnce({ code: "UNLIKE_PG", message, hint });
 }
 
@@ -61,7 +61,8 @@ function parseTimestampAsUtc(text: string): Date | string {
   return date;
 }
 
-export const KYSELY_TYPES: Parsers = {
+/** For rows that reach the program as the driver gave them. */
+export const UNMAPPED_TYPES: Parsers = {
   ...PG_TYPES,
   600: keepText("point", 600),
   718: keepText("circle", 718),

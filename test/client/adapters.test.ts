@@ -167,8 +167,6 @@ for (const transport of TRANSPORTS) {
         await add(db, 1);
       };
       const options = { db: openKysely(t), provider: { getMigrations: async () => ({ first: { up } }) } };
-      const unlocked = await new Migrator({ ...options, disableTransactions: true }).migrateToLatest();
-      assert.match(unlocked.error.message, /must run in a transaction/);
       assert.ifError((await new Migrator(options).migrateToLatest()).error);
       assert.deepEqual(await new Migrator(options).migrateToLatest(), { results: [] });
       assert.deepEqual([locks, await stored()], [[{ granted: true }], [1]]);
