@@ -4,11 +4,8 @@ import { copyFileSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { test } from "node:test";
 import { need } from "../../scripts/needs.mjs";
-import { launch } from "../support/broker.ts";
-import { scratchDirectory } from "../support/scratch.ts";
+import { installProject, PRISMA_PACKAGES, run } from "../support/project.ts";
 import { poolOf, startWireStack } from "../support/wire-stack.ts";
-
-const PRISMA_PACKAGES = ["prisma", "@prisma/client", "@prisma/adapter-pg"].map((name) => `${name}@7.10.1`);
 
 const { db, broker } = await startWireStack({
   tenants: {
@@ -18,13 +15,6 @@ const { db, broker } = await startWireStack({
   },
 });
 const programPath = (name) => join(import.meta.dirname, "programs", name);
-
-async function run(command, options) {
-  const launched = launch(command, options);
-  const { code } = await launched.exited;
-  assert.equal(code, 0, `${command.join(" ")}\n${launched.stdout}${launched.stderr}`);
-  return launched.stdout + launched.stderr;
-}
 
 function asClientOf(tenant, database = "postgres") {
   const address = { PGHOST: "127.0.0.1", PGPORT: String(broker.wirePort) };
@@ -61,9 +51,8 @@ test("Django migrates, and its test runner makes and drops a database of its own
 });
 
 test("Prisma migrates, with a shadow database, and its client runs", { timeout: 300_000 }, async () => {
-  const cwd = scratchDirectory("prisma");
+  const cwd = await installProject(PRISMA_PACKAGES);
   const files = {
-    "package.json": '{"type": "module"}',
     "prisma.config.js": "export default { datasource: { url: process.env.DATABASE_URL } };",
     "schema.prisma": `generator client {
         provider = "prisma-client-js"
@@ -78,7 +67,6 @@ test("Prisma migrates, with a shadow database, and its client runs", { timeout: 
   };
   for (const [name, text] of Object.entries(files)) writeFileSync(join(cwd, name), text);
   copyFileSync(programPath("prisma-app.mjs"), join(cwd, "app.mjs"));
-  await run(["npm", "install", "--prefer-offline", "--no-audit", "--no-fund", ...PRISMA_PACKAGES], { cwd });
   await db.query("create database blog");
 
   const withToken = (token) => {

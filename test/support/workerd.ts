@@ -1,5 +1,5 @@
 import { readFileSync } from "node:fs";
-import { join } from "node:path";
+import { basename, join } from "node:path";
 import { build } from "esbuild";
 import { convertV4MiniflareOptions, Miniflare } from "miniflare";
 import { parse } from "smol-toml";
@@ -15,6 +15,7 @@ const CLIENT_SOURCE = {
   "broker-client/otel": source("otel"),
   "broker-client/drizzle": source("drizzle"),
   "broker-client/kysely": source("kysely"),
+  "broker-client/prisma": source("prisma"),
 };
 
 /** Runs a Worker on workerd, by default with the example's settings and the client's source. */
@@ -28,6 +29,17 @@ export async function startWorker(
     durableObjects = {},
   } = {},
 ) {
+  const wasmModules = [];
+  /** As Wrangler does, leaves each WebAssembly file out of the bundle, as a module of its own. */
+  function resolveWasm({ path, resolveDir }) {
+    const file = join(resolveDir, path.replace("?module", ""));
+    wasmModules.push({
+      type: "CompiledWasm",
+      path: join(ROOT, basename(file)),
+      contents: readFileSync(file),
+    });
+    return { path: `./${basename(file)}`, external: true };
+  }
   const { outputFiles } = await build({
     entryPoints: [entry],
     bundle: true,
@@ -35,11 +47,17 @@ export async function startWorker(
     write: false,
     alias,
     external: ["cloudflare:workers"],
+    plugins: [
+      { name: "wasm", setup: (bundler) => bundler.onResolve({ filter: /\.wasm\?module$/ }, resolveWasm) },
+    ],
   });
   const worker = new Miniflare(
     convertV4MiniflareOptions({
-      modules: true,
-      script: outputFiles[0].text,
+      modules: [
+        { type: "ESModule", path: join(ROOT, "worker.js"), contents: outputFiles[0].text },
+        ...wasmModules,
+      ],
+      modulesRoot: ROOT,
       compatibilityDate: date,
       compatibilityFlags: flags,
       host: "127.0.0.1",

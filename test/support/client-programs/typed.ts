@@ -29,4 +29,6 @@ const db = drizzle(socket, { schema: { table } });
 (await db.transaction((tx) => tx.query.table.findMany()))[0].id satisfies number;
 (await db.delete(table)).rowCount satisfies number | null;
 (await db.execute<User>("select 1"))[0].id satisfies number;
+(await db.execute<User>("select 1")).rows[0].id satisfies number;
+(await drizzle({ client: sql, schema: { table } }).query.table.findMany())[0].id satisfies number;
 new Kysely({ dialect: new BrokerDialect(sql) });
