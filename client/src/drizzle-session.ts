@@ -2,13 +2,14 @@
 import type { RelationalSchemaConfig, SQL, TablesRelationalConfig } from "drizzle-orm";
 import type { PgDialect, PgTransaction, PgTransactionConfig } from "drizzle-orm/pg-core";
 import { PgRemoteSession, type PgRemoteSessionOptions } from "drizzle-orm/pg-proxy";
+import { optionsOf } from "./adapter-client.ts";
 import { runSeveral } from "./adapter-statements.ts";
 import { checkKeys } from "./arguments.ts";
 import type { Rows } from "./decode.ts";
 import { core, parseUnmapped, v1 } from "./drizzle-v1.ts";
 import { digestOf, refuse } from "./errors.ts";
 import type { Options, TransactionOptions } from "./options.ts";
-import { toParameter } from "./pg-values.ts";
+import { toParameter, warnOfShapes } from "./pg-values.ts";
 import type { Tag } from "./query.ts";
 import type { TransactionCallback } from "./transaction.ts";
 
@@ -56,7 +57,10 @@ async function run(runner: Runner, text: string, params: unknown[], asArrays: bo
   const several = !asArrays && runSeveral(runner, text, params);
   if (several) return (await several).map(withRowsKey);
   const query = runner.query(text, params.map(toParameter));
-  return withRowsKey(await (asArrays ? query.arrays() : query));
+  if (asArrays) return query.arrays();
+  const rows = await query;
+  if (!v1) warnOfShapes(rows.fields, optionsOf(runner).types);
+  return withRowsKey(rows);
 }
 
 /** In Drizzle 1.0, prepareQuery takes (query, mode, name, mapper). Only a mapper of columns runs codecs. */

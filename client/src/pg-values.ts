@@ -1,6 +1,7 @@
 /** What the adapters do so that values are those of the `pg` driver, which the ORMs are written for. */
 import { BrokerError, failure, refuse } from "./errors.ts";
 import { type Parser, type Parsers, parseArray, parseBytes, parseTimestamp } from "./parsers.ts";
+import type { Field } from "./protocol.ts";
 import { showOnce } from "./warnings.ts";
 
 /** How every date and timestamp starts while DateStyle is ISO. */
@@ -41,13 +42,25 @@ export function warnUnlikePg(message: string, hint: string): void {
 }
 
 /** Programs rely on these being strings, so the difference is told instead of removed. */
+function warnOfText(name: string, oid: number): void {
+  warnUnlikePg(
+    `A value of type ${name} is a string here, where the pg driver gives an object`,
+    `Choose a parser, as with createClient({ types: { ${oid}: String } }).`,
+  );
+}
+
 function keepText(name: string, oid: number): Parser {
-  const message = `A value of type ${name} is a string here, where the pg driver gives an object`;
-  const hint = `Choose a parser, as with createClient({ types: { ${oid}: String } }).`;
   return (text) => {
-    warnUnlikePg(message, hint);
+    warnOfText(name, oid);
     return text;
   };
+}
+
+const SHAPES: Record<number, string> = { 600: "point", 718: "circle" };
+
+/** In a raw result of Drizzle 0.45, these alone would be objects. */
+export function warnOfShapes(fields: Field[], chosen?: Parsers): void {
+  for (const { type } of fields) if (SHAPES[type] && !chosen?.[type]) warnOfText(SHAPES[type], type);
 }
 
 function parseTimestampAsUtc(text: string): Date | string {

@@ -88,6 +88,14 @@ describe("Drizzle", () => {
     assert.throws(() => drizzle({ connection: postgres.url }), { code: "BAD_REQUEST" });
   });
 
+  test("a raw result tells of a string where pg gives an object, unless the client chose it", async (t) => {
+    const warnings = captureWarnings(t);
+    await drizzle(open(t, "http", { types: { 600: String } })).execute("select point(1, 2)");
+    assert.deepEqual(warnings, []);
+    await drizzle(open(t)).execute("select point(1, 2)");
+    assert.match(warnings.join(), /UNLIKE_PG.*point/);
+  });
+
   test("$cache is the cache that was given, and is used", async (t) => {
     class MapCache extends Cache {
       entries = new Map();
