@@ -245,6 +245,7 @@ describe("unlike @prisma/adapter-pg", () => {
     const select = Object.fromEntries(Object.keys(data).map((name) => [name, true]));
     assert.deepEqual(await prisma.sample.create({ data: { id: 1, ...data }, select }), data);
     assert.deepEqual(await postgres.query('select "timestamptz" from "Sample"'), [{ timestamptz: instant }]);
+    assert.deepEqual(await prisma.$queryRaw`select "money" from "Sample"`, [{ money: data.money }]);
     assert.match(warnings.join(), /UNLIKE_PG.*offset/);
   });
 
