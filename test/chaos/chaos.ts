@@ -27,7 +27,7 @@ export const PLANTS = {
  * Runs the faults in a seeded order, round after round, until each has struck and `seconds` have passed.
  * The seed fixes every choice, but not how the processes interleave.
  */
-export async function runChaos({ seed, seconds, plant = [], only = undefined, log = () => {} }) {
+export async function runChaos({ seed, seconds, workers = 1, plant = [], only = undefined, log = () => {} }) {
   const plants = new Set(plant);
   const violations = new Map();
   const report = (kind, detail) => {
@@ -40,6 +40,7 @@ export async function runChaos({ seed, seconds, plant = [], only = undefined, lo
   let workload: Workload | undefined;
   try {
     await world.start({
+      workers,
       standbySettings: plants.has("no-bookmark") ? { recovery_min_apply_delay: "1s" } : {},
       tenantSettings: plants.has("leftover-setting") ? { "app.tag": "left over" } : {},
     });

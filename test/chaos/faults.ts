@@ -1,6 +1,7 @@
 import { setTimeout as sleep } from "node:timers/promises";
 import { COMMIT_TAG } from "../support/outages.ts";
 import { until } from "../support/wait.ts";
+import { killWorker, workerPids } from "../support/workers.ts";
 import { POOLED_BACKENDS } from "./world.ts";
 
 const CANCEL_REQUEST = 80877102;
@@ -84,6 +85,13 @@ export function faultsFor(world, random, tally) {
       relay.blackhole();
       await sleep(300 + random.below(900));
       relay.heal();
+    },
+    async "kill workers"() {
+      if (workerPids(world.broker).length === 0) await world.replaceBroker(0, 2);
+      for (const index of random.shuffled([0, 1])) {
+        await sleep(300 + random.below(300));
+        await killWorker(world.broker, index);
+      }
     },
     "kill the broker": () => world.replaceBroker(random.below(300)),
   };

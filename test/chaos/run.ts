@@ -2,13 +2,14 @@ import { randomInt } from "node:crypto";
 import { parseArgs } from "node:util";
 import { PLANTS, runChaos } from "./chaos.ts";
 
-const USAGE = `usage: node test/chaos/run.ts [--seconds N] [--seed S] [--plant ${Object.keys(PLANTS).join("|")}]...`;
+const USAGE = `usage: node test/chaos/run.ts [--seconds N] [--seed S] [--workers N] [--plant ${Object.keys(PLANTS).join("|")}]...`;
 const EXAMPLES_SHOWN = 5;
 
 const { values } = parseArgs({
   options: {
     seconds: { type: "string", default: "300" },
     seed: { type: "string", default: String(randomInt(2 ** 31)) },
+    workers: { type: "string", default: "1" },
     plant: { type: "string", multiple: true, default: [] },
   },
 });

@@ -27,7 +27,7 @@ export class World {
   brokerErrors = [];
   #config;
 
-  async start({ standbySettings, tenantSettings }) {
+  async start({ standbySettings, tenantSettings, workers }) {
     this.primary = await startPostgres({ settings: { synchronous_standby_names: "*" } });
     this.standby = await this.primary.startReplica({ settings: standbySettings });
     await this.primary.query(SCHEMA);
@@ -39,7 +39,7 @@ export class World {
       settings: tenantSettings,
       pool: { min: 2, max: POOL_MAX },
     };
-    this.#config = { server: { shutdown_grace: "10m" }, tenants: { bank } };
+    this.#config = { server: { shutdown_grace: "10m", workers }, tenants: { bank } };
     this.broker = await startBroker(this.#config);
     this.token = this.broker.token("bank", { ttlSeconds: 30 * 24 * 3600 });
     this.http = await startRelay(this.broker.port);
@@ -58,8 +58,8 @@ export class World {
     await old.close();
   }
 
-  async replaceBroker(downMs) {
-    const successor = await startBroker(this.#config);
+  async replaceBroker(downMs, workers = this.#config.server.workers) {
+    const successor = await startBroker({ ...this.#config, server: { ...this.#config.server, workers } });
     await this.killBroker();
     this.broker = successor;
     await sleep(downMs);
@@ -75,7 +75,8 @@ export class World {
     if (code !== 0 && signal !== "SIGKILL")
       this.brokerErrors.push(`it crashed: ${JSON.stringify(broker.logs.slice(-15))}`);
     for (const line of broker.logs)
-      if (line.msg === "internal error") this.brokerErrors.push(JSON.stringify(line));
+      if (line.msg === "internal error" || (line.how && line.how !== "SIGKILL"))
+        this.brokerErrors.push(JSON.stringify(line));
   }
 
   async close() {

@@ -197,7 +197,12 @@ test("max_buffered is for both workers together, and one of them can use it all"
     // A tenant gets about half of the budget, which is more than half of one worker's even part.
     await until(async () => (await buffered()) > 6 * MiB);
     await gate.open();
-    while (!answered) assert.ok((await buffered()) < 12 * MiB);
+    let most = 0;
+    await until(async () => {
+      most = Math.max(most, await buffered());
+      return answered;
+    });
+    assert.ok(most < 12 * MiB, `${most} bytes were held`);
     for (const reply of await sent) assert.equal(reply.status, 200, reply.text);
   }
   for (const side of sides) {

@@ -1,0 +1,117 @@
+import assert from "node:assert/strict";
+import { mkdirSync, writeFileSync } from "node:fs";
+import { dirname, join } from "node:path";
+import { test } from "node:test";
+import fc from "fast-check";
+import { usableCores } from "../../broker/src/config/cores.ts";
+import { divide } from "../../broker/src/workers/division.ts";
+import { Ledger } from "../../broker/src/workers/ledger.ts";
+import { scratchDirectory } from "../support/scratch.ts";
+
+const IDLE = { used: 0, stuck: 0, need: 0, peak: 0, keep: 0, spent: 0, version: 0, waitingSince: Infinity };
+const busy = (need, more = {}) => ({ ...IDLE, need, peak: need, ...more });
+const stuck = (count, need) => busy(need, { used: count, stuck: count });
+
+test("a limit goes to the need, evenly, and what is left is spread in advance", () => {
+  for (const [what, limit, claims, absent, expected] of [
+    ["idle", 5, [IDLE, IDLE], 0, [3, 2]],
+    ["others yet to start", 9, [IDLE], 2, [3]],
+    ["one busy", 10, [busy(10), { ...IDLE, used: 5, keep: 5 }], 0, [10, 0]],
+    ["both busy", 10, [busy(10), busy(10)], 0, [5, 5]],
+    ["one modest", 10, [busy(2), busy(10), busy(10)], 0, [2, 4, 4]],
+    [
+      "what is open stays",
+      1,
+      [
+        { ...IDLE, keep: 1 },
+        { ...IDLE, used: 1, keep: 1 },
+      ],
+      0,
+      [0, 1],
+    ],
+    ["fewer than workers", 1, [busy(3), busy(3)], 0, [1, 0]],
+    ["a stuck worker gets one more", 10, [busy(10), stuck(7, 9)], 0, [2, 8]],
+    ["the next release goes to an older waiter", 4, [busy(1), stuck(4, 9)], 0, [0, 3]],
+    ["but not to a younger one", 4, [stuck(4, 9), busy(1)], 0, [4, 0]],
+    ["a lowered limit", 4, [stuck(3, 3), stuck(2, 2)], 0, [2, 1]],
+  ])
+    assert.deepEqual(divide(limit, claims, absent), expected, what);
+});
+
+test("however late messages come, workers never have more than the limit, and in the end use it all", () => {
+  const action = fc.tuple(fc.constantFrom("want", "act", "report", "read", "obey"), fc.nat(2), fc.nat(6));
+  const run = (limit, actions) => {
+    const ledger = new Ledger(3);
+    const workers = Array.from({ length: 3 }, () => {
+      const grants = [];
+      return {
+        need: 0,
+        used: 0,
+        allowance: 0,
+        version: 0,
+        grants,
+        reports: [],
+        grant: (news) => grants.push(...news),
+      };
+    });
+    const steps = {
+      want: (worker, need) => Object.assign(worker, { need }),
+      act: (worker) =>
+        Object.assign(worker, { used: Math.min(worker.allowance, Math.max(worker.used, worker.need)) }),
+      report: ({ reports, need, used, version }) =>
+        reports.push([1, busy(need, { used, keep: used, version }), { key: "k", limit }]),
+      read: (worker) => ledger.report(worker, worker.reports.splice(0, 1)),
+      obey: (worker) => Object.assign(worker, worker.grants.shift()?.[1]),
+    };
+    const total = (pick) => workers.reduce((sum, worker) => sum + pick(worker), 0);
+    const perform = (name, worker, need = 0) => {
+      steps[name](worker, need);
+      assert.ok(total(({ used, allowance }) => Math.max(used, allowance)) <= limit);
+    };
+    for (const [name, index, need] of actions) perform(name, workers[index], need);
+    for (let round = 0; round < 8; round++) {
+      for (const worker of workers) {
+        while (worker.grants.length > 0) perform("obey", worker);
+        for (const name of ["act", "report"]) perform(name, worker);
+        while (worker.reports.length > 0) perform("read", worker);
+      }
+    }
+    assert.equal(
+      total(({ used, need }) => Math.min(used, need)),
+      Math.min(
+        limit,
+        total(({ need }) => need),
+      ),
+    );
+  };
+  fc.assert(
+    fc.property(fc.integer({ min: 1, max: 8 }), fc.array(action, { minLength: 150, maxLength: 200 }), run),
+    { seed: 1, numRuns: 200 },
+  );
+});
+
+test('"auto" takes the lowest CPU limit of the control groups above the process', () => {
+  const coresWith = (groups, files) => {
+    const root = scratchDirectory("cgroup");
+    const inRoot = Object.entries(files).map(([path, text]) => [`sys/fs/cgroup/${path}`, text]);
+    for (const [path, text] of [["proc/self/cgroup", groups], ...inRoot]) {
+      mkdirSync(dirname(join(root, path)), { recursive: true });
+      writeFileSync(join(root, path), `${text}\n`);
+    }
+    return usableCores(root, 8);
+  };
+  assert.equal(coresWith("0::/", { "cpu.max": "max 100000" }), 8);
+  assert.equal(coresWith("0::/", { "cpu.max": "250000 100000" }), 2);
+  assert.equal(coresWith("0::/", { "cpu.max": "50000 100000" }), 1);
+  assert.equal(coresWith("0::/", { "cpu.max": "1600000 100000" }), 8);
+  assert.equal(
+    coresWith("0::/pod/app", { "pod/cpu.max": "300000 100000", "pod/app/cpu.max": "max 100000" }),
+    3,
+  );
+  const older = (quota) => ({
+    "cpu,cpuacct/cpu.cfs_quota_us": quota,
+    "cpu,cpuacct/cpu.cfs_period_us": 100000,
+  });
+  assert.equal(coresWith("5:memory:/x\n4:cpu,cpuacct:/docker/abc", older(400000)), 4);
+  assert.equal(coresWith("4:cpu,cpuacct:/", older(-1)), 8);
+});
