@@ -1,7 +1,8 @@
+import { descendantsOf } from "../../test/support/processes.ts";
 import { percentile } from "../load/statistics.mjs";
 import type { Lab } from "./lab.ts";
 import type { Contender, Row, Sample } from "./types.ts";
-import { cpuUs, familyCpuUs, peakRssMb, resetPeakRss } from "./usage.ts";
+import { familyCpuUs, peakRssMb, resetPeakRss } from "./usage.ts";
 
 /** Node takes about this many seconds to compile its hot code, which a long-lived process has behind it. */
 const WARM_UP_ROUNDS = 5;
@@ -11,14 +12,15 @@ export async function measure(lab: Lab, contender: Contender, seconds: number): 
   const { server } = contender;
   const postmaster = lab.postmasterPid();
   const postgresBefore = familyCpuUs(postmaster);
-  const serverBefore = server ? cpuUs(server.pid) : 0;
-  if (server) resetPeakRss(server.pid);
+  const serverBefore = server ? familyCpuUs(server.pid) : 0;
+  const processes = server ? [server.pid, ...descendantsOf(server.pid)] : [];
+  processes.forEach(resetPeakRss);
 
   const { generatorTotalUs, ...sample } = await contender.run(seconds);
   if (!(sample.count > 0)) throw new Error(`${contender.name} completed nothing`);
   if (server) {
-    sample.serverCpuUs = (cpuUs(server.pid) - serverBefore) / sample.count;
-    sample.peakRssMb = peakRssMb(server.pid);
+    sample.serverCpuUs = (familyCpuUs(server.pid) - serverBefore) / sample.count;
+    sample.peakRssMb = processes.reduce((total, pid) => total + peakRssMb(pid), 0);
   }
   sample.postgresCpuUs = (familyCpuUs(postmaster) - postgresBefore) / sample.count;
   sample.generatorCpuUs = generatorTotalUs / sample.count;

@@ -1,6 +1,7 @@
 -- Point selects of random rows. wrk does not pair replies with requests, so a reply is checked in itself.
 local item_count = tonumber(os.getenv("ITEM_COUNT"))
 local headers = { ["Content-Type"] = "application/json", ["Authorization"] = "Bearer " .. os.getenv("TOKEN") }
+headers["Connection"] = os.getenv("CONNECTION")
 local threads = {}
 local requests = {}
 wrong = 0

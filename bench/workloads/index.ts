@@ -16,11 +16,13 @@ import { restart } from "./restart.ts";
 import { startup } from "./startup.ts";
 import { stream } from "./stream.ts";
 import { warm } from "./warm.ts";
+import { workersHandshakes, workersPoint } from "./workers.ts";
 
 /** In the order of the report. */
 export const WORKLOADS: readonly Workload[] = [
   ...[orm, ormOverflow, longSelects, oneCaller, coldQuery, coldBlock, warm],
   ...[pointWs, pointTogether, pointHttp, pointWire, largeResult, largeValue],
   ...GROWTH,
+  ...[workersHandshakes, workersPoint],
   ...[stream, idleSockets, restart, overload, fairness, boundedMemory, boundedDelay, startup],
 ];
