@@ -83,7 +83,7 @@ spec:
             timeoutSeconds: 5
             failureThreshold: 6
           resources:
-            # A broker uses one core. A CPU limit would only add latency.
+            # One core for each of server.workers. A CPU limit would only add latency.
             requests:
               cpu: "1"
               memory: 256Mi
