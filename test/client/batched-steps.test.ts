@@ -131,9 +131,9 @@ test("an abort while begins are answered rolls them back at once, and stops no o
   const { sql } = open(t, { fetch: abortAtHeaders });
   const other = sql.transaction((tx) => tx.query(gate.sql).then(() => increment(tx, 0)));
   const aborted = sql.with({ signal: controller.signal });
-  await times(4, () =>
+  await times(4, (id) =>
     fails(
-      aborted.transaction((tx) => increment(tx, 0)),
+      aborted.transaction((tx) => increment(tx, id)),
       { code: "ABORTED" },
     ),
   );
