@@ -32,7 +32,23 @@ function isMixedRow(row, index) {
 export const OPERATIONS = {
   empty: () => ({ pick() {}, run: (db) => db.run(), isRight: (answered) => answered }),
 
-  point: () => ({ pick: anyItem, run: (db, id) => db.run(selectItem(db.sql, id)), isRight: isItem }),
+  point: ({ items = ITEM_COUNT }) => ({
+    pick: () => upTo(items),
+    run: (db, id) => db.run(selectItem(db.sql, id)),
+    isRight: isItem,
+  }),
+
+  aggregate: ({ items }) => ({
+    pick() {},
+    run: (db) => db.run(db.sql`select count(*)::int as n, max(name) from items where id <= ${items}`),
+    isRight: (rows) => rows.length === 1 && rows[0].n === items,
+  }),
+
+  update: () => ({
+    pick: anyItem,
+    run: (db, id) => db.run(db.sql`update items set name = name where id = ${id} returning id, name`),
+    isRight: isItem,
+  }),
 
   together: ({ queries }) => ({
     pick: () => Array.from({ length: queries }, anyItem),

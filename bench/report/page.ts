@@ -8,6 +8,10 @@ export type Results = Record<string, Result>;
 
 /** The workloads without a peer that the page shows, and what their first figure means. */
 const OWN_LIMITS: Record<string, string> = {
+  "cache-aggregate": "Answers a second",
+  "cache-point": "Answers a second",
+  "cache-unused": "Answers a second",
+  "cache-writes": "Database CPU for a write, µs",
   stream: "Memory added, MB",
   "idle-sockets": "Memory, MB",
   restart: "From Postgres being ready to the first answer, ms",

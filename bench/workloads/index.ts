@@ -1,5 +1,6 @@
 import type { Workload } from "../harness/types.ts";
 import { boundedDelay, boundedMemory } from "./bounds.ts";
+import { CACHE } from "./cache.ts";
 import { coldBlock, coldQuery } from "./cold.ts";
 import { fairness } from "./fairness.ts";
 import { GROWTH } from "./growth.ts";
@@ -22,6 +23,7 @@ import { workersHandshakes, workersPoint } from "./workers.ts";
 export const WORKLOADS: readonly Workload[] = [
   ...[orm, ormOverflow, longSelects, oneCaller, coldQuery, coldBlock, warm],
   ...[pointWs, pointTogether, pointHttp, pointWire, largeResult, largeValue],
+  ...CACHE,
   ...GROWTH,
   ...[workersHandshakes, workersPoint],
   ...[stream, idleSockets, restart, overload, fairness, boundedMemory, boundedDelay, startup],

@@ -9,6 +9,9 @@ export interface Rows<T = Row> extends Array<T> {
   readonly rowCount: number | null;
   readonly command: string;
   readonly fields: Field[];
+  /** They came from the broker's query cache. */
+  readonly cached: boolean;
+  readonly cacheMiss: Committed["cacheMiss"];
 }
 
 export type RowDecoder = (texts: (string | null)[]) => unknown;
@@ -33,11 +36,13 @@ export function rowDecoder(
   };
 }
 
-export function decodeRows(result: Result, options: Options, asArrays?: boolean): Rows<unknown> {
+export function decodeRows(result: Result & Committed, options: Options, asArrays?: boolean): Rows<unknown> {
   // Not enumerable, so that the rows compare and print as a plain array.
   return Object.defineProperties(result.rows.map(rowDecoder(result, options, asArrays)), {
     rowCount: { value: result.rowCount },
     command: { value: result.command },
     fields: { value: result.fields },
+    cached: { value: !!result.cached },
+    cacheMiss: { value: result.cacheMiss },
   }) as Rows<unknown>;
 }

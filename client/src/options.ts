@@ -22,7 +22,8 @@ export interface ColumnNames {
   toColumn(key: string): string;
 }
 
-export interface Options extends Pick<RequestOptions, "settings" | "priority" | "replica" | "bookmark"> {
+export interface Options
+  extends Pick<RequestOptions, "settings" | "priority" | "replica" | "bookmark" | "cache"> {
   /** Picks the shard as Postgres's PARTITION BY HASH would. 7 and "7" are different keys. */
   shardKey?: number | bigint | string;
   /** Names a shard, from 0. */
@@ -71,6 +72,7 @@ export const SENT_OPTIONS: Kinds = {
   idempotencyKey: ANY,
   shardKey: ANY,
   shard: ANY,
+  cache: ANY,
 };
 
 export const OPTIONS: Kinds = {

@@ -33,6 +33,8 @@ export interface RequestOptions extends ShardOptions {
   bookmark?: string;
   /** Queries and blocks only. Over HTTP the Idempotency-Key header does the same. */
   idempotencyKey?: string;
+  /** Answer a query from the cache if nothing it reads has changed, or had not `maxStale` milliseconds ago. */
+  cache?: boolean | { maxStale: number };
 }
 
 export interface TransactionMode {
@@ -110,7 +112,29 @@ export interface Committed {
   bookmark?: string;
   /** The result was stored by an earlier request with the same idempotency key. */
   replayed?: true;
+  cached?: true;
+  /** Why the `cache` option had no effect. After the reason may come the name of what stood in the way. */
+  cacheMiss?: CacheMissReason | `${CacheMissReason}: ${string}`;
 }
+
+export type CacheMissReason =
+  | "absent"
+  | "hot"
+  | "too_large"
+  | "notices"
+  | "transaction"
+  | "idempotency_key"
+  | "not_a_read"
+  | "locks"
+  | "function"
+  | "clock"
+  | "relation"
+  | "construct"
+  | "not_analyzed"
+  | "not_configured"
+  | "unavailable"
+  | "behind"
+  | "other_server";
 
 export interface QueryReply extends Result, Committed {}
 

@@ -116,6 +116,14 @@ test("a tenant that cannot log in is shown as failing, with the reason", async (
   await page.getByText(/Cannot connect: .*password authentication failed/).waitFor();
 });
 
+test("a tenant that is asked for a cache shows its misses, and what is missing", async (t) => {
+  await broker.post("/v1/query", { sql: "select 1", cache: true });
+  const { page } = await open(t, broker.adminToken);
+  await page.getByRole("link", { name: "storefront" }).click();
+  await page.getByText("there is no [tenants.storefront.cache] table").waitFor();
+  await page.locator("#cache").getByText("1 not_configured").waitFor();
+});
+
 test("one of many tenants can be found, and a broker that stops answering is not shown as live", async (t) => {
   const { page } = await open(t, broker.adminToken);
   await page.getByText("and 53 more").waitFor();

@@ -8,6 +8,7 @@ export const SCHEMA = `
   insert into accounts select id, ${OPENING_BALANCE} from generate_series(0, ${ACCOUNTS - 1}) id;
   create table transfers (id text not null, source int not null, target int not null, amount int not null);
   create index on transfers (id);
+  create table bulletin as select 0 as edition;
   create function transfer(name text, source int, target int, amount int) returns void language sql as $$
     insert into transfers values (name, source, target, amount);
     update accounts set balance = balance + amount * sign(source - target) where id = least(source, target);

@@ -20,6 +20,7 @@ export const PLANTS = {
   "cancel-anyone": "stray cancel",
   "leftover-setting": "wrong answer",
   "no-bookmark": "stale read",
+  "garble-stream": "stale hit",
   "hold-backend": "leak",
 };
 
@@ -46,6 +47,7 @@ export async function runChaos({ seed, seconds, workers = 1, plant = [], only = 
     });
     const random = randomFor(seed, "faults");
     const faults = faultsFor(world, random, tally);
+    if (plants.has("garble-stream")) garbleStream(world.back[0]);
     workload = new Workload(world, { seed, plants, report });
     await recovery(workload);
 
@@ -64,7 +66,10 @@ export async function runChaos({ seed, seconds, workers = 1, plant = [], only = 
       }
     }
     await until(
-      () => [...workload.acknowledged.values()].every((count) => count > 0) && found("no-bookmark"),
+      () =>
+        [...workload.acknowledged.values()].every((count) => count > 0) &&
+        found("no-bookmark") &&
+        found("garble-stream"),
       {
         timeoutMs: RECOVERY_TIMEOUT_MS,
         what: "a transfer by every carrier",
@@ -84,11 +89,11 @@ export async function runChaos({ seed, seconds, workers = 1, plant = [], only = 
     await checkBooks(world, workload.ledger, report);
     for (const error of world.brokerErrors) report("broker error", error);
 
-    const { reads, bookmarkedReads, acknowledged, ledger } = workload;
+    const { reads, bookmarkedReads, cacheHits, acknowledged, ledger } = workload;
     const answers = Map.groupBy(ledger.values(), ({ outcome, code }) => `${outcome} ${code ?? ""}`.trim());
     return {
       violations,
-      counts: { faults: struck.length, reads, bookmarkedReads, ...tally },
+      counts: { faults: struck.length, reads, bookmarkedReads, cacheHits, ...tally },
       acknowledged: Object.fromEntries(acknowledged),
       answers: Object.fromEntries([...answers].map(([answer, all]) => [answer, all.length]).sort()),
     };
@@ -105,6 +110,16 @@ function recovery(workload) {
     timeoutMs: RECOVERY_TIMEOUT_MS,
     what: "transfers to resume",
   });
+}
+
+/** The broker hears of writes to another table, and so keeps what it has cached. */
+function garbleStream(relay) {
+  const { onServerData } = relay;
+  relay.onServerData = (chunk, link) => {
+    const at = chunk.indexOf("public.bulletin: ");
+    if (at !== -1) chunk.write("x", at);
+    return onServerData(chunk, link);
+  };
 }
 
 function cancelAnyone({ primary }) {

@@ -21,6 +21,9 @@ export class Workload {
   acknowledgedTotal = 0;
   reads = 0;
   bookmarkedReads = 0;
+  cacheHits = 0;
+  /** The latest that was acknowledged. */
+  #edition = 0;
   /** The names of callers that have not ended. */
   running = new Set();
   #stopping = false;
@@ -40,6 +43,8 @@ export class Workload {
       this.acknowledged.set(carrier.name, 0);
       this.#repeat(seed, carrier.name, (id, random) => this.#transfer(carrier, `transfer-${id}`, random));
     }
+    this.#repeat(seed, "publisher", (id, random) => this.#publish(writing.http, reading.ws, id, random));
+    this.#repeat(seed, "cached reader", (id) => this.#readCached(reading.http, id).then(() => sleep(20)));
     for (const [transport, count] of Object.entries(READERS)) {
       for (let i = 0; i < count; i++) {
         this.#repeat(seed, `${transport} reader ${i}`, (id, random) =>
@@ -99,6 +104,30 @@ export class Workload {
       if (rows.length === 0) this.#report("stale read", `${id} was missing from a read with its bookmark`);
     } catch (error) {
       await this.#failed(`the read of ${id}`, error, false);
+    }
+  }
+
+  /** Leaves time for hits before each write, so that the table does not count as one that is always written. */
+  async #publish(writer, reader, id, random) {
+    await sleep(random.below(200));
+    try {
+      [{ edition: this.#edition }] =
+        await writer`update bulletin set edition = edition + 1 returning edition`;
+    } catch (error) {
+      await this.#failed(id, error, false);
+    }
+    await this.#readCached(reader, id);
+  }
+
+  async #readCached(sql, id) {
+    const least = this.#edition;
+    try {
+      const rows = await sql.with({ cache: true })`select edition from bulletin`;
+      if (rows.cached) this.cacheHits++;
+      if (rows[0].edition < least)
+        this.#report("stale hit", `${id} got edition ${rows[0].edition} after ${least}`);
+    } catch (error) {
+      await this.#failed(id, error, false);
     }
   }
 

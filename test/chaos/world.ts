@@ -28,7 +28,9 @@ export class World {
   #config;
 
   async start({ standbySettings, tenantSettings, workers }) {
-    this.primary = await startPostgres({ settings: { synchronous_standby_names: "*" } });
+    this.primary = await startPostgres({
+      settings: { synchronous_standby_names: "*", wal_level: "logical" },
+    });
     this.standby = await this.primary.startReplica({ settings: standbySettings });
     await this.primary.query(SCHEMA);
     this.back = [await startRelay(this.primary.port), await startRelay(this.standby.port)];
@@ -36,6 +38,7 @@ export class World {
       url: urlOf(...this.back),
       replicas: this.back.map((relay) => urlOf(relay)),
       idempotency: true,
+      cache: { url: urlOf(...this.back) },
       settings: tenantSettings,
       pool: { min: 2, max: POOL_MAX },
     };

@@ -5,8 +5,10 @@ import { chmodSync, mkdirSync, readFileSync, rmSync, writeFileSync } from "node:
 import { createServer } from "node:net";
 import { join } from "node:path";
 import { test } from "node:test";
+import { createClient } from "../../client/src/index.ts";
 import { need } from "../../scripts/needs.mjs";
 import { BROKER_COMMAND, runCli } from "../support/broker.ts";
+import { untilCached } from "../support/cache.ts";
 import { ANY_PORTS, startDev } from "../support/dev.ts";
 import { descendantsOf } from "../support/processes.ts";
 import { scratchDirectory } from "../support/scratch.ts";
@@ -51,6 +53,8 @@ test("what dev prints works as it is pasted", async (t) => {
   inDatabase("postgres", "create database made template app");
   assert.equal(inDatabase("made", "select current_database()"), "made\n");
   inDatabase("app", "drop database made");
+
+  await untilCached(() => createClient({ url: dev.url, token: dev.token, cache: true })`select 1`);
 
   const { stdout } = await runCli(["token", "--config", dev.printed(/Config +(.+)/)]);
   assert.deepEqual(await dev.query("select 1 as n", stdout.trim()), [{ n: 1 }]);
@@ -148,7 +152,7 @@ test("a schema that can be repeated runs once after each edit, also where none w
 
 test("the restricted login uses the owner's tables, under row security", async (t) => {
   // As after a start that was interrupted while it set the roles up.
-  rmSync(join(cwd, ".broker/postgres/broker-roles"));
+  rmSync(join(cwd, ".broker/postgres/broker-set-up"));
   const dev = await startWithSchema(
     t,
     `create schema crm; create table crm.notes (id serial, author name default current_user);

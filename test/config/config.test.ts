@@ -130,13 +130,17 @@ test("a stored file with every key keeps its meaning", () => {
       burst: 300,
       maxClients: 40,
     },
+    cache: {
+      login: { url: "postgres://watcher@db1/shop", passwordFile: undefined, passwordCommand: undefined },
+      maxBytes: 3 * 2 ** 20,
+    },
   });
 });
 
 test("the manual lists every key, and the defaults that it gives are the real ones", () => {
   const manual = readFileSync(join(ROOT, "docs/configuration.md"), "utf8");
   const sample = parse(EVERY_KEY);
-  const documented = { server: {}, auth: {}, log: {}, shop: { pool: {}, limits: {} } };
+  const documented = { server: {}, auth: {}, log: {}, shop: { pool: {}, limits: {}, cache: { url: URL } } };
   for (const [heading, keys, defaults] of [
     ["server", sample.server, documented.server],
     ["auth", sample.auth, documented.auth],
@@ -144,16 +148,17 @@ test("the manual lists every key, and the defaults that it gives are the real on
     ["tenants.NAME", sample.tenants.shop, documented.shop],
     ["tenants.NAME.pool", sample.tenants.shop.pool, documented.shop.pool],
     ["tenants.NAME.limits", sample.tenants.shop.limits, documented.shop.limits],
+    ["tenants.NAME.cache", sample.tenants.shop.cache, documented.shop.cache],
   ]) {
     const section = manual.split(`## \`[${heading}]\``)[1].split("\n## ")[0];
-    for (const key of Object.keys(keys).filter((name) => !["pool", "limits"].includes(name))) {
+    for (const key of Object.keys(keys).filter((name) => !["pool", "limits", "cache"].includes(name))) {
       const row = new RegExp(`^\\| \`${key}[.\`][^|]*\\| (?:\`([^\`]+)\` +\\|)?`, "m").exec(section);
       assert.ok(row, `${heading}.${key} is not documented`);
       if (row[1]) Object.assign(defaults, parse(`${key} = ${row[1]}`));
     }
   }
   assert.equal(Object.keys(documented.shop.pool).length, Object.keys(sample.tenants.shop.pool).length);
-  assert.deepEqual(load(minimal(documented)), load(minimal()));
+  assert.deepEqual(load(minimal(documented)), load(minimal({ shop: { cache: { url: URL } } })));
 });
 
 test("two tenants cannot take passwords for the same user and database", () => {

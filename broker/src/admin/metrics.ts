@@ -2,7 +2,13 @@ import { setImmediate as nextTurn } from "node:timers/promises";
 import { type Metric, Registry } from "prom-client";
 import type { Budget } from "../budget.ts";
 import type { Place } from "../engine/observer.ts";
-import type { PoolStatus, ReplicaStatus, TenantStatus, WorkersStatus } from "../engine/status.ts";
+import type {
+  CacheStatus,
+  PoolStatus,
+  ReplicaStatus,
+  TenantStatus,
+  WorkersStatus,
+} from "../engine/status.ts";
 import { BOUNDS_MS, type Histogram } from "./histogram.ts";
 import type { PoolRecord } from "./pool-record.ts";
 import { ownUsage, type Recorder } from "./recorder.ts";
@@ -156,6 +162,33 @@ function* tenantFamilies(tenants: readonly TenantStatus[], recorder: Recorder): 
     "broker_replica_lag_seconds",
     "How far the replica is behind. Absent while that is not known.",
     eachReplica(({ lagMs }) => (lagMs === undefined ? [] : { value: lagMs / 1000 })),
+  );
+  yield* cacheFamilies(tenants);
+}
+
+function* cacheFamilies(tenants: readonly TenantStatus[]): Generator<Family> {
+  const each = (read: (cache: CacheStatus) => Series | Series[]): Series[] =>
+    tenants.flatMap(({ name, cache }) => (cache ? labelled({ tenant: name }, read(cache)) : []));
+  const value = (key: "hits" | "invalidations" | "entries" | "bytes"): Series[] =>
+    each((cache) => ({ value: cache[key] }));
+
+  yield counter("broker_cache_hits_total", "Reads answered from the query cache.", value("hits"));
+  yield counter(
+    "broker_cache_misses_total",
+    "Reads that asked for the query cache and went to the database, by reason.",
+    each(({ misses }) => by("reason", Object.entries(misses))),
+  );
+  yield counter(
+    "broker_cache_invalidations_total",
+    "Results dropped from the query cache as out of date.",
+    value("invalidations"),
+  );
+  yield gauge("broker_cache_entries", "Results in the query cache.", value("entries"));
+  yield gauge("broker_cache_bytes", "What counts towards cache.max_size.", value("bytes"));
+  yield gauge(
+    "broker_cache_up",
+    "1 while every change stream of the query cache is running.",
+    each(({ problems }) => ({ value: Number(problems.length === 0) })),
   );
 }
 

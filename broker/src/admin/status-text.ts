@@ -47,12 +47,24 @@ export function statusText({ tenants }: Report): string {
     `${finding.login} on ${placeOf(finding)}`,
     finding.text,
   ]);
+  const caches = each(({ cache }) => (cache ? [cache] : []));
+  const cacheCounts = caches.map(({ tenant, hits, misses, invalidations, entries, bytes }) => [
+    ...[tenant, hits, invalidations, entries, bytes],
+    Object.entries(misses)
+      .map(([reason, count]) => `${count} ${reason}`)
+      .join(", ") || 0,
+  ]);
+  const cacheProblems = caches.flatMap(({ tenant, problems }) =>
+    problems.map(({ database, shard, text }) => [tenant, onShard(database ?? "-", shard), text]),
+  );
 
   return [
     table("Tenants", "NAME,STATE,CLIENTS,REQUESTS/S,ERRORS/S,DB P50,DB P99,QUEUE P99", traffic),
     table("Cannot connect", "TENANT,LOGIN,SERVER,REASON", failures),
     table("Pools", "TENANT,LOGIN,SERVER,IN USE,IDLE,OPENING,MAX,WAITING", pools),
     table("Replicas", "TENANT,SERVER,STATE,LAG", replicas),
+    table("Query cache", "TENANT,HITS,INVALIDATIONS,ENTRIES,BYTES,MISSES", cacheCounts),
+    table("Nothing is cached", "TENANT,DATABASE,REASON", cacheProblems),
     table("Open transactions", "ID,TENANT,LOGIN,OVER,BACKEND,AGE,STATE,LAST STATEMENT", transactions),
     table("Slowest statements of the last 5 minutes", "TENANT,TIME,STATEMENT", slowest),
     table("Advice", "TENANT,POOL,FINDING", advice),

@@ -1,5 +1,5 @@
 import { loadConfig } from "../config/load.ts";
-import { checkTenant } from "../engine/tenants/check.ts";
+import { checkCache, checkTenant } from "../engine/tenants/check.ts";
 import { printable } from "../log.ts";
 import type { Arguments } from "./arguments.ts";
 
@@ -15,7 +15,9 @@ export async function check({ options }: Arguments): Promise<void> {
   let failed = 0;
   async function checkSome(): Promise<void> {
     for (const tenant of unchecked) {
-      for (const { login, shard, target, serverVersion, error, notes } of await checkTenant(tenant)) {
+      const results = await checkTenant(tenant);
+      if (tenant.cache) results.push(...(await checkCache(tenant, tenant.cache.login)));
+      for (const { login, shard, target, serverVersion, error, notes } of results) {
         const subject = `tenant ${tenant.name}, ${shard === undefined ? "" : `shard ${shard}, `}login ${login}, ${target}`;
         tried++;
         if (error === undefined) {
@@ -29,5 +31,8 @@ export async function check({ options }: Arguments): Promise<void> {
     }
   }
   await Promise.all(Array.from({ length: TENANTS_AT_ONCE }, checkSome));
+  const uncached = [...tenants.values()].filter(({ cache }) => !cache).map(({ name }) => name);
+  if (uncached.length > 0)
+    console.log(`The query cache is off for want of a [tenants.NAME.cache] table: ${uncached.join(", ")}`);
   if (failed > 0) throw new Error(`${failed} of ${tried} connections failed`);
 }

@@ -15,6 +15,8 @@ import type { PostgresBinaries } from "./postgres-binaries.ts";
 export const DEV_DATABASE = "app";
 /** Owns nothing, so row security applies to it. */
 export const RESTRICTED_ROLE = "app_restricted";
+/** Reads the change stream for the query cache. */
+export const CACHE_ROLE = "broker_cache";
 
 /** Inside the data directory, so that it goes when the data does. */
 const SCHEMA_RECORD = "broker-schema";
@@ -66,8 +68,8 @@ export async function loadSecrets(directory: string): Promise<DevSecrets> {
 }
 
 /** Derived, so that the secrets of any existing directory have one. It does not reveal the owner's. */
-export function restrictedPassword(ownerPassword: string): string {
-  return createHmac("sha256", ownerPassword).update(RESTRICTED_ROLE).digest("hex").slice(0, 32);
+export function passwordOf(role: string, ownerPassword: string): string {
+  return createHmac("sha256", ownerPassword).update(role).digest("hex").slice(0, 32);
 }
 
 export function schemaRecord(directory: string): string {
@@ -114,7 +116,7 @@ export async function startDatabase(
   const deadline = performance.now() + PREVIOUS_SERVER_WAIT_MS;
   for (;;) {
     try {
-      await setUpRoles(binaries, dataDir, password);
+      await setUpServer(binaries, dataDir, password);
       return await launchPostgres({ binaries, dataDir }, port);
     } catch (error) {
       const held = /lock file .* already exists|is still in use/.test(messageOf(error));
@@ -125,15 +127,18 @@ export async function startDatabase(
 }
 
 /** The superuser has no password, so this is done while the server is down. A file records it, to be done once. */
-async function setUpRoles(binaries: PostgresBinaries, dataDir: string, password: string): Promise<void> {
-  const record = join(dataDir, "broker-roles");
+async function setUpServer(binaries: PostgresBinaries, dataDir: string, password: string): Promise<void> {
+  const record = join(dataDir, "broker-set-up");
   if (existsSync(record)) return;
   await runAsSuperuser({ binaries, dataDir }, [
     `alter role ${DEV_DATABASE} createdb`,
     `do $$ begin if to_regrole('${RESTRICTED_ROLE}') is null then create role ${RESTRICTED_ROLE}; end if; end $$`,
-    `alter role ${RESTRICTED_ROLE} login password '${restrictedPassword(password)}'`,
+    `alter role ${RESTRICTED_ROLE} login password '${passwordOf(RESTRICTED_ROLE, password)}'`,
     // Unlike grants, these cover every present and future table, and leave no trace in a dump.
     `grant pg_read_all_data, pg_write_all_data to ${RESTRICTED_ROLE}`,
+    `do $$ begin if to_regrole('${CACHE_ROLE}') is null then create role ${CACHE_ROLE}; end if; end $$`,
+    `alter role ${CACHE_ROLE} login replication password '${passwordOf(CACHE_ROLE, password)}'`,
+    "alter system set wal_level = logical",
   ]);
   await writeFile(record, "");
 }

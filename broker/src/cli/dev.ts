@@ -7,13 +7,14 @@ import { readTextFile } from "../config/text-file.ts";
 import { type Config, DEFAULT_TENANT } from "../config/types.ts";
 import { type Arguments, columns } from "./arguments.ts";
 import {
+  CACHE_ROLE,
   claimDirectory,
   DEV_DATABASE,
   type DevSecrets,
   deleteDatabase,
   loadSecrets,
+  passwordOf,
   RESTRICTED_ROLE,
-  restrictedPassword,
   schemaRecord,
   startDatabase,
 } from "./dev-directory.ts";
@@ -126,16 +127,18 @@ async function writeConfig(
   databaseUrl: string,
 ): Promise<string> {
   const file = join(directory, "broker.toml");
-  const restrictedUrl = localUrl(RESTRICTED_ROLE, restrictedPassword(secrets.password), postgresPort);
+  const urlOf = (role: string): string =>
+    `${localUrl(role, passwordOf(role, secrets.password), postgresPort)}?sslmode=disable`;
   const document = {
     server: { port, wire_port, admin_port, shutdown_grace: "2s" },
     auth: { secrets: [secrets.secret], admin_token: secrets.adminToken },
     tenants: {
       [DEFAULT_TENANT]: {
         url: `${databaseUrl}?sslmode=disable`,
-        logins: { [RESTRICTED_LOGIN]: `${restrictedUrl}?sslmode=disable` },
+        logins: { [RESTRICTED_LOGIN]: urlOf(RESTRICTED_ROLE) },
         databases: ["*"],
         idempotency: true,
+        cache: { url: urlOf(CACHE_ROLE) },
       },
     },
   };

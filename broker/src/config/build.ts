@@ -24,7 +24,9 @@ const DEFAULT_MAX_BUFFERED = 96 * 1024 * 1024;
 /** Paths are taken from `directory`. The result is of no use if `problems` has grown. */
 export function buildConfig(file: ConfigFile, directory: string, problems: Problem[]): Config {
   const { server, auth, log } = file;
-  const tenants = Object.entries(file.tenants).map(([name, tenant]) => buildTenant(name, tenant, directory));
+  const tenants = Object.entries(file.tenants).map(([name, tenant]) =>
+    buildTenant(name, tenant, directory, server.workers),
+  );
   const largestBytes = tenants.reduce(
     (largest, { limits }) => Math.max(largest, limits.maxResponseBytes),
     server.max_request,
@@ -68,7 +70,7 @@ export function buildConfig(file: ConfigFile, directory: string, problems: Probl
   };
 }
 
-function buildTenant(name: string, tenant: TenantTable, directory: string): TenantConfig {
+function buildTenant(name: string, tenant: TenantTable, directory: string, workers: number): TenantConfig {
   const logins = loginTablesOf(tenant);
   return {
     name,
@@ -90,6 +92,12 @@ function buildTenant(name: string, tenant: TenantTable, directory: string): Tena
     onConnect: tenant.on_connect,
     pool: buildPool(tenant.pool),
     limits: buildLimits(tenant.limits),
+    ...(tenant.cache && {
+      cache: {
+        login: buildLogin(tenant.cache, directory),
+        maxBytes: Math.floor(tenant.cache.max_size / workers),
+      },
+    }),
   };
 }
 

@@ -78,6 +78,7 @@ function* inTenant(path: KeyPath, tenant: TenantTable): Generator<Problem> {
   }
   yield* inShards(path, tenant);
   yield* inLogin(path, tenant);
+  if (tenant.cache) yield* inLogin([...path, "cache"], tenant.cache);
   for (const [name, login] of Object.entries(tenant.logins)) yield* inLogin([...path, "logins", name], login);
 }
 

@@ -211,6 +211,7 @@ const tenantKeys = table("[tenants.NAME]", {
   on_connect: list(value(text)).default([]),
   pool: orEmpty(pool),
   limits: orEmpty(limits),
+  cache: table("[tenants.NAME.cache]", { ...loginKeys, max_size: setting(size, "64MiB") }).optional(),
 });
 
 const tenant = tenantKeys.refine(({ url, shards }) => url || shards, {

@@ -129,6 +129,14 @@ export interface TenantConfig {
   readonly onConnect: readonly string[];
   readonly pool: PoolConfig;
   readonly limits: LimitsConfig;
+  readonly cache?: CacheConfig;
+}
+
+export interface CacheConfig {
+  /** For the change stream alone. */
+  readonly login: LoginConfig;
+  /** Each worker's part of max_size. */
+  readonly maxBytes: number;
 }
 
 /** Applies to each pool: one per login, shard and database server. A limit that is off is Infinity. */

@@ -67,7 +67,7 @@ export function orEmpty<Table extends z.ZodObject>(schema: Table): z.ZodPrefault
 export function unknownKeyMessage(key: string, issueMessage: string): string {
   const known = issueMessage.split(" ");
   const home = homes.get(key);
-  if (home) return `is not a known key here; it belongs in ${home}`;
+  if (home) return `is not a known key here; it belongs in ${home}${didYouMean(key, known)}`;
   return `is not a known key${didYouMean(key, known) || `; the keys here are ${known.join(", ")}`}`;
 }
 

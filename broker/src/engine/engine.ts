@@ -93,7 +93,9 @@ export class Engine implements Controls, Services {
 
   /** No request is queued or running, and no transaction is open. */
   get quiet(): boolean {
-    return [...this.#tenants.values()].every((tenant) => tenant.pools.every((pool) => pool.load === 0));
+    return [...this.#tenants.values()].every(
+      ({ pools, cache }) => cache.load === 0 && pools.every((pool) => pool.load === 0),
+    );
   }
 
   /** Resolves when every pool is warm or has failed once. With `fail_fast`, a failure rejects. */
@@ -147,10 +149,13 @@ export class Engine implements Controls, Services {
       key
         ? new IdempotentRequest(login, idempotency, work, key, done)
         : new Request(login, work, done, { outlet }).start();
-    const launch = (): Job =>
+    const uncached = (done: Done): Job =>
       work.script
-        ? runScript(work, finish, start, this.budget.accountsOf(identity.tenant).requests, login)
-        : start(work, finish);
+        ? runScript(work, done, start, this.budget.accountsOf(identity.tenant).requests, login)
+        : start(work, done);
+    const { cache } = this.#tenantOf(identity);
+    const launch = (): Job =>
+      work.cache && !outlet ? cache.run(login, work, finish, uncached) : uncached(finish);
     const job = admission ? afterAdmission(admission, launch, finish, login.log, work.requestId) : launch();
     if (work.timeoutMs !== undefined && !answered)
       timer = startTimeout(work.timeoutMs, (reason) => job.stop(reason));

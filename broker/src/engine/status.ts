@@ -36,6 +36,23 @@ export interface OpenTransaction extends Job {
   status(): TransactionStatus | undefined;
 }
 
+export interface CacheStatus {
+  readonly maxBytes: number;
+  readonly bytes: number;
+  readonly entries: number;
+  readonly hits: number;
+  /** By reason. */
+  readonly misses: Readonly<Record<string, number>>;
+  /** Entries that were dropped because they were, or might have been, out of date. */
+  readonly invalidations: number;
+  /** Why nothing is cached, for each database where that is so. */
+  readonly problems: readonly {
+    readonly shard?: number;
+    readonly database?: string;
+    readonly text: string;
+  }[];
+}
+
 export interface TenantStatus {
   readonly name: string;
   readonly paused: boolean;
@@ -47,6 +64,7 @@ export interface TenantStatus {
   readonly pools: readonly PoolStatus[];
   readonly replicas: readonly ReplicaStatus[];
   readonly transactions: readonly TransactionStatus[];
+  readonly cache?: CacheStatus | undefined;
 }
 
 export interface WorkersStatus {

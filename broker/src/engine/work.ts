@@ -40,6 +40,8 @@ export interface Work extends ShardOptions {
   readonly replica?: boolean | undefined;
   readonly bookmark?: string | undefined;
   readonly idempotencyKey?: string | undefined;
+  /** Asks for the query cache. */
+  readonly cache?: { readonly maxStaleMs: number } | undefined;
   readonly traceparent?: unknown;
   /** What the transport has to say, if the work succeeds. */
   readonly warnings?: readonly Warning[];

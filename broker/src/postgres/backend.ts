@@ -229,7 +229,8 @@ export class Backend implements MessageHandler {
 
   skipped(buffer: Buffer, start: number, end: number, isLast: boolean): void {
     const error = this.#shortError;
-    error?.add(buffer, start, end);
+    if (error) error.add(buffer, start, end);
+    else if (!this.lostCause) this.user?.skipped?.(buffer, start, end, isLast);
     if (!error || !isLast) return;
     this.#shortError = undefined;
     const message = error.message();

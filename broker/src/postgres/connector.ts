@@ -44,6 +44,13 @@ export class Connector {
     return this.#openFirst("standby", signal).catch(() => this.#openFirst("any", signal));
   }
 
+  /** A connection that takes replication commands, to the host that `open` last reached. */
+  openForReplication(signal?: AbortSignal): Promise<Backend> {
+    const address = this.#options.target.addresses[this.#preferred];
+    const settings = { ...this.#settings, replication: "database" };
+    return this.#withDeadline(signal, (limited) => this.#logIn(address, settings, limited));
+  }
+
   async #openFirst(wanted: SessionKind, signal?: AbortSignal): Promise<Backend> {
     const { addresses } = this.#options.target;
     const first = this.#preferred;

@@ -12,6 +12,9 @@ export interface Survey {
   /** False for a function that the server was found to withhold. */
   readonly tellsIfWritten: boolean;
   readonly tellsPosition: boolean;
+  /** The values of ORIGIN and ROLE_SETTINGS. */
+  readonly origin: string | undefined;
+  readonly roleSettings: string | undefined;
   /** Where the server itself listens. */
   readonly host: string | null;
   readonly port: string | null;

@@ -6,7 +6,17 @@ import { literal } from "./session-settings.ts";
 import type { Survey } from "./survey.ts";
 import type { Settings } from "./url-settings.ts";
 
+/** Tells one database of one running server from any other. */
+export const ORIGIN =
+  "pg_catalog.concat(extract(epoch from pg_catalog.pg_postmaster_start_time()), ' ', pg_catalog.current_database())";
+/** Changes with ALTER ROLE SET and ALTER DATABASE SET, which apply only to sessions that begin later. */
+export const ROLE_SETTINGS = `(select pg_catalog.concat(pg_catalog.sum(pg_catalog.hashtextextended(s.xmin::text, 0)))
+  from pg_catalog.pg_db_role_setting s left join pg_catalog.pg_database d on d.oid = setdatabase
+  where d.oid is null or datname = pg_catalog.current_database())`;
+
 const QUESTIONS = {
+  origin: ORIGIN,
+  roleSettings: ROLE_SETTINGS,
   pid: "pg_catalog.pg_backend_pid()",
   clientPort: "pg_catalog.inet_client_port()",
   host: "pg_catalog.host(pg_catalog.inet_server_addr())",
@@ -121,6 +131,8 @@ function conclude(
     missing: Object.fromEntries(Object.entries(settings).filter(([name]) => !arrived(name))),
     tellsIfWritten: !refused.has("written"),
     tellsPosition: !refused.has("position"),
+    origin: answers.origin ?? undefined,
+    roleSettings: answers.roleSettings ?? undefined,
     host: answers.host ?? null,
     port: answers.port ?? null,
     database: answers.database ?? null,

@@ -32,9 +32,12 @@ const OPTIONS = [
   "replica",
   "bookmark",
   "idempotencyKey",
+  "cache",
   "shard",
   "shardKey",
 ];
+const CACHE_KEYS = new Set(["maxStale"]);
+const NEVER_STALE = { maxStaleMs: 0 };
 const STATEMENT_KEYS = new Set(STATEMENT);
 const QUERY_KEYS = new Set([...OPTIONS, ...STATEMENT]);
 const BLOCK_KEYS = new Set([...OPTIONS, "queries", "isolation", "readOnly", "deferrable"]);
@@ -50,6 +53,7 @@ export const BODY_SHAPE = new ObjectShape({
   ),
   params: "values",
   settings: new ObjectShape({}),
+  cache: new ObjectShape({ maxStale: "scalar" }),
   shardKey: new ObjectShape({}),
   queries: { items: new ObjectShape({ sql: "scalar", query: "scalar", params: "values" }), max: MAX_QUERIES },
 });
@@ -100,6 +104,7 @@ export function readWork(
     replica: readFlag(body.replica, "replica"),
     bookmark: readBookmark(body.bookmark),
     idempotencyKey,
+    cache: readCache(body.cache),
     shard: readShard(body.shard),
     shardKey: readShardKey(body.shardKey),
     traceparent: body.traceparent ?? headerTrace,
@@ -199,6 +204,16 @@ function readTimeout(value: unknown): number | undefined {
   const timeoutMs = numberOf(value);
   if (timeoutMs > 0) return Math.min(timeoutMs, MAX_TIMEOUT_MS);
   throw badRequest("timeout must be a positive number of milliseconds");
+}
+
+function readCache(value: unknown): Work["cache"] {
+  if (value === undefined || value === null || value === false) return undefined;
+  if (value === true) return NEVER_STALE;
+  const options = asObject(value, "cache, unless it is true or false,");
+  requireKnownKeys(options, CACHE_KEYS);
+  const maxStaleMs = options.maxStale === undefined ? 0 : numberOf(options.maxStale);
+  if (maxStaleMs >= 0) return { maxStaleMs };
+  throw badRequest("cache.maxStale must be a number of milliseconds, 0 or more");
 }
 
 function readBookmark(value: unknown): string | undefined {

@@ -126,6 +126,31 @@ export function details(tenant, samples, nowMs) {
       tenant.pools,
     ),
     ...(tenant.replicas.length > 0 ? [replicas] : []),
+    ...(tenant.cache ? cacheDetails(tenant.cache) : []),
+  ];
+}
+
+function cacheDetails(cache) {
+  const heading = ({ database, shard }) =>
+    `Nothing is cached${database ? ` from ${onShard(database, shard)}` : ""}: `;
+  const mebibytes = (bytes) => number(bytes / 2 ** 20);
+  const misses = Object.entries(cache.misses).map(([reason, count]) => `${number(count)} ${reason}`);
+  return [
+    ...cache.problems.map((problem) =>
+      el("p", { class: "card advice amber" }, el("b", {}, heading(problem)), problem.text),
+    ),
+    listing(
+      "cache",
+      "Query cache",
+      [
+        ["Hits", "number", ({ hits }) => number(hits)],
+        ["Invalidations", "number", ({ invalidations }) => number(invalidations)],
+        ["Entries", "number", ({ entries }) => number(entries)],
+        ["Size", "number", ({ bytes, maxBytes }) => `${mebibytes(bytes)} of ${mebibytes(maxBytes)} MiB`],
+        ["Misses", "sql", () => misses.join(", ") || "0"],
+      ],
+      [cache],
+    ),
   ];
 }
 

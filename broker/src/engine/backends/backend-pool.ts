@@ -64,6 +64,8 @@ export class BackendPool {
   readonly inspector = new SessionInspector();
   config: PoolConfig;
   paused = false;
+  /** Where the backend that was opened last is, and when that was. */
+  newest: { readonly origin: string | undefined; readonly atMs: number } | undefined;
   readonly #log: Logger;
   readonly #results: Account;
   readonly #slowQueryMs: () => number;
@@ -352,6 +354,7 @@ export class BackendPool {
   #adopt(backend: Backend): Backend {
     backend.onLost = () => this.#pool.evict(backend, "connection_lost");
     this.#serverParameters = new Map(backend.parameters);
+    this.newest = { origin: backend.survey?.origin, atMs: performance.now() };
     this.#current.add(backend);
     return backend;
   }

@@ -4,6 +4,7 @@ import type { LimitsConfig } from "../../config/types.ts";
 import { Fault } from "../../errors.ts";
 import type { Lease, Refusal, Ticket } from "../../pool/types.ts";
 import type { Backend } from "../../postgres/backend.ts";
+import type { Pipeline } from "../../postgres/pipeline.ts";
 import type { BackendLease } from "../backends/backend-lease.ts";
 import type { BackendPool } from "../backends/backend-pool.ts";
 import { unreplicated } from "../backends/boundaries.ts";
@@ -13,6 +14,7 @@ import { committedAnyway, notUtf8, responseTooLarge } from "../limits.ts";
 import { bookmarked } from "../routing/bookmarked.ts";
 import type { LoginContext } from "../routing/login-context.ts";
 import type { Duration } from "../statements/run-history.ts";
+import { parseSettingsKey } from "../statements/setting-names.ts";
 import { timeoutWarnings } from "../statements/timeout-warnings.ts";
 import type { Done, Timing, Work } from "../work.ts";
 import { Attempt, mustSeeResultFirst, type Task } from "./attempt.ts";
@@ -27,6 +29,13 @@ const RAN_TWICE: Warning = {
     "the broker rolled a request back and ran it again; what no rollback undoes, such as nextval, happened twice",
 };
 
+/** For a request whose result the query cache may keep. */
+export interface Filling {
+  /** The answer has notices or warnings. */
+  remarked: boolean;
+  writeBefore(pipeline: Pipeline): void;
+}
+
 /** A query, block or stream, from the queue to its answer. The methods stand in the order in which they run. */
 export class Request implements PipelineRequest, Timing {
   readonly lowPriority: boolean;
@@ -38,6 +47,7 @@ export class Request implements PipelineRequest, Timing {
   readonly #login: LoginContext;
   readonly #task: Task;
   readonly #done: Done;
+  readonly #filling: Filling | undefined;
   readonly #retries: RetryPolicy;
   readonly #askedAtMs = performance.now();
   #queuedAtMs = this.#askedAtMs;
@@ -54,13 +64,14 @@ export class Request implements PipelineRequest, Timing {
     login: LoginContext,
     work: Work,
     done: Done,
-    { outlet, claim }: Pick<Task, "outlet" | "claim"> = {},
+    { outlet, claim, filling }: Pick<Task, "outlet" | "claim"> & { filling?: Filling } = {},
   ) {
     this.lowPriority = work.lowPriority === true;
     this.long = outlet !== undefined;
     this.#login = login;
     this.#task = { work, facts: login.catalog.factsOf(work.queries, work.block), outlet, claim };
     this.#done = done;
+    this.#filling = filling;
     this.#retries = new RetryPolicy(this.#task, login.catalog);
     this.#pool = login.router.route(work);
   }
@@ -115,6 +126,7 @@ export class Request implements PipelineRequest, Timing {
       if (facts[0]?.changesSchema) this.#stopMakingWay = this.#pool.makeWayFor(work.queries[0].sql);
       run.lease.needsDiscard = facts.some((each) => each.touchesPrepared);
     }
+    this.#filling?.writeBefore(run.pipeline);
     const method = {
       pool: this.#pool,
       autocommit: this.#retries.mayAutocommit && facts[0].autocommit,
@@ -179,6 +191,8 @@ export class Request implements PipelineRequest, Timing {
     const keyPrefix = parseSettingsKey(work.settings);
     if (
       this.long ||
+      // A prepared statement can be a millisecond out of date, and a stored result would make that last.
+      this.#filling ||
       capacity === 0 ||
       keyPrefix.length > MAX_KEY_PREFIX_CHARS ||
       !facts.some((each) => each.cacheable)
@@ -208,6 +222,7 @@ export class Request implements PipelineRequest, Timing {
     const warnings = timeoutWarnings(work.queries, facts, work.settings, this.#login);
     if (this.#retries.ranTwice) warnings.push(RAN_TWICE);
     const body = results.overflowed ? results.body() : attempt.remarked(results.body(), warnings);
+    if (this.#filling) this.#filling.remarked = body !== results.body();
     if (commit ? !commit.replicated : pipeline.unreplicatedAt >= 0) this.#finish(unreplicated());
     else if (results.overflowed)
       this.#finish(committedAnyway(results.dropped ?? responseTooLarge(this.limits)));
@@ -253,11 +268,4 @@ export class Request implements PipelineRequest, Timing {
     const doubtful = this.#retries.inDoubt && answer instanceof Fault && !answer.body.claimed;
     this.#done(doubtful ? answer.with({ outcome: "unknown" }) : answer, this);
   }
-}
-
-/** Custom settings, which have a dot in their names, play no part in parsing. */
-function parseSettingsKey(settings: Work["settings"]): string {
-  if (!settings) return "";
-  const builtIn = Object.entries(settings).filter(([name]) => !name.includes("."));
-  return builtIn.length > 0 ? `${JSON.stringify(builtIn)}\0` : "";
 }

@@ -12,3 +12,10 @@ export function guessSettingNames(names: Set<string>, sql: string, parameters?: 
   ];
   for (const [, name] of found) if (names.size < MAX_NAMES) names.add(name.replaceAll('"', "").toLowerCase());
 }
+
+/** Custom settings, which have a dot in their names, play no part in parsing. */
+export function parseSettingsKey(settings: Readonly<Record<string, string>> | undefined): string {
+  if (!settings) return "";
+  const builtIn = Object.entries(settings).filter(([name]) => !name.includes("."));
+  return builtIn.length > 0 ? `${JSON.stringify(builtIn)}\0` : "";
+}

@@ -1,8 +1,9 @@
 import { configOfShard, shardsOf } from "../../config/shards.ts";
-import { DEFAULT_LOGIN, type TenantConfig } from "../../config/types.ts";
+import { DEFAULT_LOGIN, type LoginConfig, type TenantConfig } from "../../config/types.ts";
 import { messageOf } from "../../errors.ts";
 import { parseTarget } from "../../postgres/target.ts";
 import { PRIMARY } from "../backends/backend-pool.ts";
+import { ownDatabaseOf, tryStream, watcherConnector } from "../cache/requirements.ts";
 import { connectorFor, serversOf } from "../routing/connectors.ts";
 import { positionRefusal } from "../routing/replicas.ts";
 
@@ -57,4 +58,24 @@ function checkShard(tenant: TenantConfig): Promise<CheckResult[]> {
     }),
   );
   return Promise.all(checks);
+}
+
+/** One shard after another, since each takes a replication slot. Queries work without the cache, so a problem is a note. */
+export async function checkCache(tenant: TenantConfig, login: LoginConfig): Promise<CheckResult[]> {
+  const results: CheckResult[] = [];
+  for (const shard of shardsOf(tenant)) {
+    const view = configOfShard(tenant, shard);
+    const result = { login: "of the cache", shard, target: PRIMARY, notes: [] };
+    try {
+      const connector = watcherConnector(view, login, ownDatabaseOf(view));
+      const backend = await connector.open();
+      const problem = await tryStream(connector, backend, view);
+      await backend.close();
+      const notes = problem ? [`nothing is cached: ${problem}`] : [];
+      results.push({ ...result, notes, serverVersion: backend.parameters.get("server_version") });
+    } catch (error) {
+      results.push({ ...result, error: messageOf(error) });
+    }
+  }
+  return results;
 }

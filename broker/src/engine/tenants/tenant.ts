@@ -2,6 +2,7 @@ import { configOfShard, shardsOf } from "../../config/shards.ts";
 import type { TenantConfig } from "../../config/types.ts";
 import type { Fault } from "../../errors.ts";
 import type { BackendPool } from "../backends/backend-pool.ts";
+import { TenantCache } from "../cache/tenant-cache.ts";
 import type { Services } from "../routing/router.ts";
 import { NO_SHARD_CHOSEN } from "../routing/shard-choice.ts";
 import { StatementCatalog } from "../statements/catalog.ts";
@@ -13,6 +14,7 @@ import { Shard } from "./shard.ts";
 /** Assembles one tenant's shards, and passes reloads and operators' commands on to them. */
 export class Tenant {
   readonly clients: Clients;
+  readonly cache: TenantCache;
   config: TenantConfig;
   readonly #services: Services;
   readonly #catalog = new StatementCatalog();
@@ -26,6 +28,9 @@ export class Tenant {
     this.config = config;
     this.#services = services;
     this.clients = new Clients(services.siblings?.stock(`clients ${config.name}`));
+    this.cache = new TenantCache(config, services.log.child({ tenant: config.name }), () => {
+      for (const pool of this.pools) pool.recycle("role_settings");
+    });
     this.configure(config);
   }
 
@@ -52,27 +57,31 @@ export class Tenant {
   /** Rejects with the first failure; the pools keep trying. */
   async start(): Promise<void> {
     const starts = this.#all.map((shard) => shard.start());
-    await Promise.allSettled(starts);
+    await Promise.allSettled([...starts, this.cache.start()]);
     await Promise.all(starts);
   }
 
   setPaused(paused: boolean): void {
     this.#paused = paused;
     for (const shard of this.#all) shard.setPaused(paused);
+    this.cache.setPaused(paused);
   }
 
   recycle(): void {
     for (const pool of this.pools) pool.recycle("recycled");
+    this.cache.empty();
   }
 
   vacate(database: string, servers: readonly string[], isOwn: boolean): void {
     for (const shard of this.#all) shard.vacate(database, servers, isOwn);
+    if (isOwn) this.cache.vacate(database, servers);
   }
 
   /** Call `start` afterwards. The number of shards is the same as before. */
   configure(config: TenantConfig): void {
     this.config = config;
     this.clients.stock?.setLimit(config.limits.maxClients);
+    this.cache.configure(config);
     for (const index of shardsOf(config)) {
       const own = configOfShard(config, index);
       const known = this.#shards.get(index);
@@ -96,16 +105,18 @@ export class Tenant {
       pools,
       replicas: this.#all.flatMap((shard) => shard.replicaStatus()),
       transactions: this.transactions.flatMap((transaction) => transaction.status() ?? []),
+      cache: this.cache.status(),
     };
   }
 
   stopWork(reason: Fault): void {
     for (const shard of this.#atWork) shard.stopWork(reason);
+    void this.cache.close();
   }
 
   async close(): Promise<void> {
     this.clients.stock?.close();
-    await Promise.all(this.#atWork.map((shard) => shard.close()));
+    await Promise.all([this.cache.close(), ...this.#atWork.map((shard) => shard.close())]);
   }
 
   get #all(): Shard[] {

@@ -1,0 +1,216 @@
+import { tableKey } from "../../postgres/change-stream.ts";
+import { Server } from "../../postgres/message-types.ts";
+import { Pipeline } from "../../postgres/pipeline.ts";
+import { BEGIN, COMMIT } from "../../postgres/reset.ts";
+import { readError } from "../../postgres/server-messages.ts";
+import { Prepared } from "../../postgres/statement-cache.ts";
+import type { BackendLease } from "../backends/backend-lease.ts";
+import { writePreamble } from "../backends/boundaries.ts";
+import { settingsOf, type Work } from "../work.ts";
+import {
+  describe,
+  FIRST_USER_OID,
+  type Kind,
+  type Relation,
+  type Routine,
+  type Type,
+} from "./catalog-objects.ts";
+import type { Scope } from "./catalog-watch.ts";
+import type { Miss } from "./miss.ts";
+import {
+  CLOCK_TYPES,
+  literalMayReadClock,
+  NAMES_OBJECTS,
+  repeatability,
+  TEXT_SEARCH_TYPES,
+} from "./repeatable.ts";
+import { TreeUses } from "./tree-uses.ts";
+
+const TIMEOUT_MS = 5000;
+const MAX_TREE_BYTES = 1024 * 1024;
+const MAX_OBJECTS = 2000;
+
+/** Parsing locks the statement's tables, and must not hold a backend for as long as a migration does. */
+const RECEIVE_TREES = `select pg_catalog.set_config('client_min_messages', 'log', true),
+  pg_catalog.set_config('debug_pretty_print', 'off', true), pg_catalog.set_config('lock_timeout', '100ms', true),
+  pg_catalog.set_config('check_function_bodies', 'on', true)`;
+const PRINT_TREES = "pg_catalog.set_config('debug_print_rewritten', 'on', true)";
+
+/** What a statement's result depends on. */
+export interface Analysis {
+  /** Set when it must not be cached. */
+  readonly refusal: Miss | undefined;
+  /** Every table that it could read, whatever its parameters, as the stream names them. */
+  readonly tables: readonly string[];
+  readonly scope: Scope;
+  readonly takesDates: boolean;
+  readonly callsSqlFunctions: boolean;
+}
+
+/** Collects the trees that Postgres prints as it rewrites statements. */
+class TreePipeline extends Pipeline {
+  readonly trees: string[] = [];
+
+  override message(type: number, buffer: Buffer, start: number, end: number): void {
+    if (type !== Server.NoticeResponse) {
+      super.message(type, buffer, start, end);
+      return;
+    }
+    const { message, detail } = readError(buffer, start, end);
+    if (message === "rewritten parse tree:") this.trees.push(detail ?? "");
+  }
+}
+
+/**
+ * Has Postgres parse the statement as its caller would, without running it, and follows everything in the tree
+ * that results. Views and policies are expanded in it by then. Releases the lease, and rejects if Postgres refuses.
+ */
+export async function analyze(lease: BackendLease, work: Work): Promise<Analysis> {
+  const pipeline = new TreePipeline(lease.backend);
+  lease.backend.reader.maxBodyBytes = MAX_TREE_BYTES;
+  lease.watch(performance.now() + TIMEOUT_MS, () => lease.interrupt());
+  try {
+    writePreamble(pipeline, { settings: settingsOf(work) });
+    return await new Analyzer(pipeline, work).run();
+  } finally {
+    await pipeline.sync();
+    lease.release("dirty");
+  }
+}
+
+class Analyzer {
+  readonly #pipeline: TreePipeline;
+  readonly #uses: TreeUses;
+  /** The statement, and then the bodies of its functions. */
+  readonly #texts: string[];
+  readonly #relations: Relation[] = [];
+  readonly #functions: Routine[] = [];
+  readonly #types = new Map<string, Type>();
+  readonly #described: Record<Kind, number> = { relations: 0, functions: 0, operators: 0, types: 0 };
+
+  constructor(pipeline: TreePipeline, { queries, settings }: Work) {
+    this.#pipeline = pipeline;
+    this.#texts = [queries[0].sql];
+    this.#uses = new TreeUses(Object.keys(settings ?? {}).map((name) => name.toLowerCase()));
+  }
+
+  async run(): Promise<Analysis> {
+    const uses = this.#uses;
+    const [sql] = this.#texts;
+    const parsed = await this.#readTrees(() => {
+      this.#pipeline.runSql(`select ${PRINT_TREES}`);
+      this.#pipeline.prepare(new Prepared("", sql, 0), sql);
+    });
+    if (!parsed) uses.refuse("not_a_read");
+    while (await this.#describeMore());
+
+    // A time with a zone takes today's offset when its text gives none.
+    const fromText = [...uses.literalTypes, ...uses.parameterTypes];
+    if (this.#holdAny(uses.castTypes, CLOCK_TYPES) || this.#holdAny(fromText, ["timetz"]))
+      uses.refuse("clock");
+    if (this.#holdAny(uses.literalTypes, CLOCK_TYPES) && this.#texts.some(literalMayReadClock))
+      uses.refuse("clock");
+    const fromHex = (hex: string): string => Buffer.from(hex, "hex").toString("latin1");
+    return {
+      refusal: uses.refusal,
+      tables: this.#relations.map(({ rawSchema, rawName }) => tableKey(fromHex(rawSchema), fromHex(rawName))),
+      scope: this.#scope(),
+      takesDates: this.#holdAny(uses.parameterTypes, CLOCK_TYPES),
+      callsSqlFunctions: this.#texts.length > 1,
+    };
+  }
+
+  /** False when Postgres printed none. */
+  async #readTrees(write: () => void): Promise<boolean> {
+    const pipeline = this.#pipeline;
+    pipeline.script(BEGIN);
+    pipeline.runSql(RECEIVE_TREES);
+    write();
+    pipeline.script(COMMIT);
+    await pipeline.flush();
+    pipeline.throwIfFailed();
+    const trees = pipeline.trees.splice(0);
+    for (const tree of trees) this.#uses.add(tree);
+    return trees.length > 0;
+  }
+
+  /** Looks up the objects that have been named since the last call. False when there are none. */
+  async #describeMore(): Promise<boolean> {
+    const uses = this.#uses;
+    const kinds = Object.keys(this.#described) as Kind[];
+    if (kinds.every((kind) => uses[kind].size === this.#described[kind])) return false;
+    if (kinds.reduce((sum, kind) => sum + uses[kind].size, 0) > MAX_OBJECTS) {
+      uses.refuse("too_large");
+      return false;
+    }
+    const oids = {} as Record<Kind, string[]>;
+    for (const kind of kinds) {
+      oids[kind] = [...uses[kind]].slice(this.#described[kind]);
+      this.#described[kind] = uses[kind].size;
+    }
+    const found = await describe(this.#pipeline, oids);
+    for (const relation of found.relations) this.#followRelation(relation);
+    for (const { implementation } of found.operators) uses.functions.add(implementation);
+    for (const type of found.types) this.#followType(type);
+    for (const routine of found.functions) await this.#followFunction(routine);
+    return true;
+  }
+
+  #followRelation(relation: Relation): void {
+    this.#relations.push(relation);
+    if (!relation.streamed) this.#uses.refuse("relation", relation.name);
+    for (const child of relation.children) this.#uses.relations.add(child);
+  }
+
+  #followType(type: Type): void {
+    const uses = this.#uses;
+    this.#types.set(type.oid, type);
+    if (isBuiltIn(type) && NAMES_OBJECTS.test(type.name)) uses.refuse("construct", type.name);
+    for (const part of type.parts) uses.types.add(part);
+    for (const cast of type.jsonCasts) uses.functions.add(cast);
+    for (const check of type.checks) uses.add(check);
+  }
+
+  async #followFunction(routine: Routine): Promise<void> {
+    const uses = this.#uses;
+    this.#functions.push(routine);
+    for (const part of routine.parts) uses.functions.add(part);
+    if (routine.defaults) uses.add(routine.defaults);
+    const repeatable = repeatability(routine);
+    if (repeatable === "no") uses.refuse("function", routine.name);
+    if (repeatable !== "as its body" || uses.refusal) return;
+    this.#texts.push(routine.source);
+    // The validator parses and rewrites the body, unless the function is polymorphic.
+    const validate = `select ${PRINT_TREES}, pg_catalog.fmgr_sql_validator($1)`;
+    if (!(await this.#readTrees(() => this.#pipeline.runSql(validate, [routine.oid]))))
+      uses.refuse("function", routine.name);
+  }
+
+  /** Whether one of the types is, or is made of, one of the built-in ones named. */
+  #holdAny(oids: Iterable<string>, names: readonly string[]): boolean {
+    const reached = new Set(oids);
+    for (const oid of reached) {
+      const type = this.#types.get(oid);
+      if (type && isBuiltIn(type) && names.includes(type.name)) return true;
+      for (const part of type?.parts ?? []) reached.add(part);
+    }
+    return false;
+  }
+
+  #scope(): Scope {
+    const types = [...this.#types.values()];
+    const composites = types.map(({ relation }) => relation).filter((oid) => oid !== "0");
+    return {
+      relations: [...this.#relations.map(({ oid }) => oid), ...composites],
+      relationNames: this.#relations.map(({ name }) => name),
+      // A call may turn out to be a cast, and the reverse.
+      callableNames: ["current_setting", ...[...this.#functions, ...types].map(({ name }) => name)],
+      types: types.filter((type) => !isBuiltIn(type)).map(({ oid }) => oid),
+      textSearch: types.map(({ name }) => name).filter((name) => TEXT_SEARCH_TYPES.includes(name)),
+    };
+  }
+}
+
+function isBuiltIn({ oid }: Type): boolean {
+  return Number(oid) < FIRST_USER_OID;
+}

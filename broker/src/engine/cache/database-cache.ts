@@ -1,0 +1,179 @@
+import { Fault } from "../../errors.ts";
+import type { Logger } from "../../log.ts";
+import type { Connector } from "../../postgres/connector.ts";
+import type { BackendPool } from "../backends/backend-pool.ts";
+import type { Work } from "../work.ts";
+import { analyze } from "./analysis.ts";
+import { type Barrier, mayHideDdl } from "./barrier.ts";
+import type { Fill } from "./fill.ts";
+import type { Miss } from "./miss.ts";
+import { Statement, type Store } from "./store.ts";
+import { Watcher } from "./watcher.ts";
+
+/** Postgres logs the tree of each analysis, so SQL that is different every time must not bring one every time. */
+const ANALYSES_AT_ONCE = 1000;
+const ANALYSES_PER_MS = 1 / 1000;
+const ANALYSIS_ATTEMPTS = 3;
+
+const NOT_ANALYZED: Miss = { reason: "not_analyzed" };
+
+export interface DatabaseCacheSetup {
+  readonly onConnect: readonly string[];
+  readonly log: Logger;
+  connector(): Connector;
+  store(): Store;
+  invalidated(entries: number): void;
+  /** Backends that are open keep the settings that their role had. */
+  replaceBackends(): void;
+}
+
+/** What is cached from one database, and the one stream that says when it has changed. */
+export class DatabaseCache {
+  readonly watcher: Watcher;
+  /** The fills that are under way, by the key of their entry. */
+  readonly fills = new Map<string, Fill>();
+  /** Goes up each time that the cache is emptied. */
+  generation = 0;
+  readonly #setup: DatabaseCacheSetup;
+  readonly #statements = new Set<Statement>();
+  /** For each table, the statements that have had a fill since it was last written. */
+  readonly #readers = new Map<string, Set<Statement>>();
+  readonly #analyses = new Map<string, Promise<Miss | Fault | undefined>>();
+  readonly #originsTried = new WeakMap<BackendPool, string>();
+  #allowance = { analyses: ANALYSES_AT_ONCE, atMs: 0 };
+
+  constructor(setup: DatabaseCacheSetup) {
+    this.#setup = setup;
+    this.watcher = new Watcher({
+      ...setup,
+      lost: () => this.empty(),
+      tablesChanged: (tables) => this.#invalidate(tables ?? this.#readers.keys()),
+      catalogChanged: (roleSettings) => {
+        this.empty();
+        if (roleSettings) setup.replaceBackends();
+      },
+    });
+  }
+
+  get store(): Store {
+    return this.#setup.store();
+  }
+
+  empty(): void {
+    this.generation++;
+    this.#analyses.clear();
+    for (const statement of this.#statements) {
+      this.#setup.invalidated(statement.entryKeys.size);
+      this.store.remove(statement);
+    }
+  }
+
+  /** False when the pool has gone to another server, as in a failover that left the old primary running. */
+  isFollowing(pool: BackendPool, barrier: Barrier): boolean {
+    const { newest } = pool;
+    if (!newest || newest.origin === barrier.origin) return true;
+    // Once for each server, since a login's own URL may lead elsewhere for good.
+    if (
+      newest.origin &&
+      newest.atMs > this.watcher.connectedAtMs &&
+      this.#originsTried.get(pool) !== newest.origin
+    ) {
+      this.#originsTried.set(pool, newest.origin);
+      this.watcher.reconnect();
+    }
+    return false;
+  }
+
+  /** Call before the statement is sent. From then on, a write to one of its tables raises its version. */
+  willFill(statement: Statement): void {
+    if (statement.fills++ > 0) return;
+    for (const table of statement.analysis.tables)
+      this.#readers.set(table, (this.#readers.get(table) ?? new Set()).add(statement));
+  }
+
+  /** Puts the statement in the store, or gives the reason that it is not there. A Fault is the pool's refusal. */
+  learn(key: string, pool: BackendPool, work: Work, barrier: Barrier): Promise<Miss | Fault | undefined> {
+    const known = this.#analyses.get(key);
+    if (known) return known;
+    const learning = this.#learn(key, pool, work, barrier)
+      .catch(() => NOT_ANALYZED)
+      .finally(() => this.#analyses.get(key) === learning && this.#analyses.delete(key));
+    this.#analyses.set(key, learning);
+    return learning;
+  }
+
+  /**
+   * An analysis holds if the catalogs did not change while it was made. The digest can show that only for objects
+   * that were being watched already, so on a busy database a statement that names new ones is analyzed twice.
+   */
+  async #learn(
+    key: string,
+    pool: BackendPool,
+    work: Work,
+    barrier: Barrier,
+  ): Promise<Miss | Fault | undefined> {
+    const { generation } = this;
+    const borrower = {
+      lowPriority: work.lowPriority === true,
+      long: false,
+      describe: () => `request ${work.requestId}`,
+    };
+    for (let attempt = 0; attempt < ANALYSIS_ATTEMPTS && this.#mayAnalyze(); attempt++) {
+      const before = await barrier.passedByEveryBackend();
+      if (!before) return { reason: "behind" };
+      const lease = await pool.borrow(borrower).lease;
+      if (lease instanceof Fault) return lease;
+      const { survey } = lease.backend;
+      const analysis = await analyze(lease, work);
+      this.#allowance.analyses--;
+      const watchedFrom = barrier.catalog.add(analysis.scope);
+      const after = await barrier.passed();
+      if (generation !== this.generation) return undefined;
+      if (!after) return { reason: "behind" };
+      if (survey?.origin !== barrier.origin || survey.roleSettings === undefined)
+        return { reason: "other_server" };
+      if (survey.roleSettings !== barrier.catalog.roleSettings) pool.recycle("role_settings");
+      else if (
+        after.snapshot === before.snapshot ||
+        (watchedFrom <= before.digested && !mayHideDdl(before, after))
+      )
+        return this.#add(new Statement(key, analysis, this.#dropped));
+    }
+    return NOT_ANALYZED;
+  }
+
+  #mayAnalyze(): boolean {
+    const atMs = performance.now();
+    const earned = (atMs - this.#allowance.atMs) * ANALYSES_PER_MS;
+    this.#allowance = { analyses: Math.min(ANALYSES_AT_ONCE, this.#allowance.analyses + earned), atMs };
+    return this.#allowance.analyses >= 1;
+  }
+
+  #add(statement: Statement): Miss | undefined {
+    if (!this.store.addStatement(statement)) return { reason: "too_large" };
+    this.#statements.add(statement);
+    return undefined;
+  }
+
+  readonly #dropped = (statement: Statement): void => {
+    this.#statements.delete(statement);
+    this.#forgetReader(statement);
+  };
+
+  #invalidate(tables: Iterable<string>): void {
+    for (const table of tables) {
+      for (const statement of this.#readers.get(table) ?? []) {
+        this.#forgetReader(statement);
+        statement.written();
+        this.#setup.invalidated(this.store.removeReplies(statement));
+      }
+    }
+  }
+
+  #forgetReader(statement: Statement): void {
+    for (const table of statement.analysis.tables) {
+      const readers = this.#readers.get(table);
+      if (readers?.delete(statement) && readers.size === 0) this.#readers.delete(table);
+    }
+  }
+}

@@ -1,0 +1,141 @@
+import { createHash } from "node:crypto";
+import { LRUCache } from "lru-cache";
+import type { Analysis } from "./analysis.ts";
+
+/** About what is kept beside the text of an entry or statement, and for each table of a statement. */
+const ITEM_BYTES = 400;
+const TABLE_BYTES = 200;
+/** One result must not push out all the others. */
+const LARGEST_SHARE = 1 / 4;
+/** V8 hashes a long string by its length alone. */
+const MAX_PLAIN_KEY_CHARS = 4000;
+
+/** A statement rests after this many writes in a row have undone more fills than there were hits. */
+const WASTED_UNTIL_REST = 20;
+const WASTED_UNTIL_NEXT_REST = 3;
+const REST_MS = 1000;
+
+let statementsMade = 0;
+
+export function shortKey(key: string): string {
+  return key.length > MAX_PLAIN_KEY_CHARS ? createHash("sha256").update(key).digest("base64") : key;
+}
+
+/** One SQL text, as one login reads it under one set of Postgres's own settings. */
+export class Statement {
+  readonly id = ++statementsMade;
+  readonly key: string;
+  readonly analysis: Omit<Analysis, "scope">;
+  readonly entryKeys = new Set<string>();
+  /** Goes up when one of its tables is written. */
+  version = 0;
+  /** It has left the store, so that nothing watches over it any more. */
+  dropped = false;
+  /** Since the last write. */
+  hits = 0;
+  fills = 0;
+  readonly onDropped: (statement: Statement) => void;
+  #wasted = 0;
+  #restsUntilMs = 0;
+
+  constructor(key: string, { scope: _, ...analysis }: Analysis, onDropped: (statement: Statement) => void) {
+    this.key = key;
+    this.analysis = analysis;
+    this.onDropped = onDropped;
+  }
+
+  isHot(nowMs: number): boolean {
+    return nowMs < this.#restsUntilMs;
+  }
+
+  written(): void {
+    this.version++;
+    this.#wasted = this.hits < this.fills ? this.#wasted + 1 : 0;
+    this.hits = this.fills = 0;
+    if (this.#wasted < WASTED_UNTIL_REST) return;
+    this.#wasted -= WASTED_UNTIL_NEXT_REST;
+    this.#restsUntilMs = performance.now() + REST_MS;
+  }
+}
+
+interface Entry {
+  readonly statement: Statement;
+  readonly reply: Buffer;
+}
+
+/** The statements and replies of one tenant, in all its databases, within one limit. */
+export class Store {
+  entries = 0;
+  readonly #items: LRUCache<string, Statement | Entry>;
+
+  constructor(maxBytes: number) {
+    this.#items = new LRUCache({
+      maxSize: Math.max(1, maxBytes),
+      disposeAfter: (item, key) => this.#removed(item, key),
+    });
+  }
+
+  get bytes(): number {
+    return this.#items.calculatedSize;
+  }
+
+  get maxBytes(): number {
+    return this.#items.maxSize;
+  }
+
+  fits(reply: Buffer): boolean {
+    return reply.length <= this.maxBytes * LARGEST_SHARE;
+  }
+
+  statement(key: string): Statement | undefined {
+    return this.#items.get(key) as Statement | undefined;
+  }
+
+  reply(key: string): Buffer | undefined {
+    return (this.#items.get(key) as Entry | undefined)?.reply;
+  }
+
+  /** False when there is no room for it. */
+  addStatement(statement: Statement): boolean {
+    const { key, analysis } = statement;
+    this.#items.set(key, statement, { size: sizeOf(key) + analysis.tables.length * TABLE_BYTES });
+    return this.#items.has(key);
+  }
+
+  addReply(statement: Statement, key: string, reply: Buffer): void {
+    // A small Buffer is a part of a shared one, all of which it would keep alive.
+    const own = Buffer.allocUnsafeSlow(reply.length);
+    reply.copy(own);
+    this.#items.get(statement.key);
+    this.#items.set(key, { statement, reply: own }, { size: sizeOf(key) + own.length });
+    if (!this.#items.has(key)) return;
+    this.entries++;
+    statement.entryKeys.add(key);
+    if (statement.dropped) this.removeReplies(statement);
+  }
+
+  /** Returns how many there were. */
+  removeReplies({ entryKeys }: Statement): number {
+    const { size } = entryKeys;
+    for (const key of entryKeys) this.#items.delete(key);
+    return size;
+  }
+
+  remove(statement: Statement): void {
+    this.#items.delete(statement.key);
+  }
+
+  #removed(item: Statement | Entry, key: string): void {
+    if (item instanceof Statement) {
+      item.dropped = true;
+      this.removeReplies(item);
+      item.onDropped(item);
+    } else if (item.statement.entryKeys.delete(key)) {
+      this.entries--;
+    }
+  }
+}
+
+function sizeOf(key: string): number {
+  return ITEM_BYTES + 2 * key.length;
+}

@@ -1,0 +1,203 @@
+import { setTimeout as sleep } from "node:timers/promises";
+import { isDeepStrictEqual } from "node:util";
+import type { CacheMissReason } from "broker-client/protocol";
+import { configOfShard, shardsOf } from "../../config/shards.ts";
+import { type CacheConfig, DEFAULT_LOGIN, type LoginConfig, type TenantConfig } from "../../config/types.ts";
+import type { Logger } from "../../log.ts";
+import { leadingTokens, wordOf } from "../../postgres/sql-lexer.ts";
+import { serversOf } from "../routing/connectors.ts";
+import type { LoginContext } from "../routing/login-context.ts";
+import type { Router } from "../routing/router.ts";
+import type { CacheStatus } from "../status.ts";
+import type { Done, Job, Work } from "../work.ts";
+import { CachedRead, missing, type Tally } from "./cached-read.ts";
+import { DatabaseCache } from "./database-cache.ts";
+import type { Miss } from "./miss.ts";
+import { ownDatabaseOf, watcherConnector } from "./requirements.ts";
+import { Store } from "./store.ts";
+
+/** The broker starts without the cache rather than wait for a long transaction. */
+const START_WAIT_MS = 1000;
+const MAX_REQUEST_BYTES = 64 * 1024;
+/** Spares the others an analysis, which alone decides what is cached. */
+const MAY_READ = /^(?:select|with|values|table)$/;
+const STARTS_AS_SELECT = /^\s*select\s/i;
+
+interface Source {
+  readonly cache: DatabaseCache;
+  readonly shard: number | undefined;
+  readonly servers: readonly string[];
+  readonly database: string;
+}
+
+/** A tenant's query cache: one store, and one change stream for each database that it reads. */
+export class TenantCache implements Tally {
+  readonly #log: Logger;
+  readonly #replaceBackends: () => void;
+  readonly #sources = new Map<string, Source>();
+  readonly #closing = new Set<Promise<void>>();
+  readonly #misses: Partial<Record<CacheMissReason, number>> = {};
+  #routes = new WeakMap<Router, { cache: DatabaseCache; owner: string }>();
+  #config: TenantConfig;
+  #store: Store;
+  #paused = false;
+  #closed = false;
+  #hits = 0;
+  #invalidations = 0;
+
+  constructor(config: TenantConfig, log: Logger, replaceBackends: () => void) {
+    this.#config = config;
+    this.#log = log;
+    this.#replaceBackends = replaceBackends;
+    this.#store = new Store(config.cache?.maxBytes ?? 0);
+  }
+
+  /** Reads that are waiting at a barrier. */
+  get load(): number {
+    return [...this.#sources.values()].reduce(
+      (sum, { cache }) => sum + (cache.watcher.barrier?.load ?? 0),
+      0,
+    );
+  }
+
+  /** Follows the database of the tenant's url, and that of each shard. Never rejects. */
+  async start(): Promise<void> {
+    if (!this.#isOn) return;
+    const tries = shardsOf(this.#config).map((shard) => {
+      const view = configOfShard(this.#config, shard);
+      return this.#cacheOf(view, ownDatabaseOf(view)).watcher.firstTry;
+    });
+    await Promise.race([Promise.all(tries), sleep(START_WAIT_MS, undefined, { ref: false })]);
+  }
+
+  /** For work that asks for the cache. `uncached` runs it in the ordinary way. */
+  run(login: LoginContext, work: Work, done: Done, uncached: (done: Done) => Job): Job {
+    const reason = this.#reasonToSkip(work);
+    if (reason) return uncached(missing({ reason }, this, done));
+    const { router } = login;
+    let route = this.#routes.get(router);
+    if (!route) {
+      const { database } = router.connector().target;
+      const owner = JSON.stringify([router.tenant.shard, database, login.name]);
+      route = { cache: this.#cacheOf(router.tenant, database), owner };
+      this.#routes.set(router, route);
+    }
+    return new CachedRead(route.cache, route.owner, login, work, this, done).start();
+  }
+
+  hit(): void {
+    this.#hits++;
+  }
+
+  missed({ reason }: Miss): void {
+    this.#misses[reason] = (this.#misses[reason] ?? 0) + 1;
+  }
+
+  /** Empties the cache. Call `start` afterwards. */
+  configure(config: TenantConfig): void {
+    const places = (of: TenantConfig): unknown => [
+      of.cache?.login,
+      of.logins,
+      of.shards,
+      of.hasUrl,
+      of.onConnect,
+    ];
+    if (!isDeepStrictEqual(places(config), places(this.#config))) this.#stopAll();
+    this.empty();
+    this.#config = config;
+    this.#store = new Store(config.cache?.maxBytes ?? 0);
+  }
+
+  empty(): void {
+    for (const { cache } of this.#sources.values()) cache.empty();
+  }
+
+  setPaused(paused: boolean): void {
+    this.#paused = paused;
+    if (paused) this.#stopAll();
+    else void this.start();
+  }
+
+  /** Lets go of a database that a statement wants to itself. That statement's lock keeps the new connection out. */
+  vacate(database: string, servers: readonly string[]): void {
+    for (const source of this.#sources.values()) {
+      if (source.database === database && source.servers.some((each) => servers.includes(each)))
+        source.cache.watcher.reconnect();
+    }
+  }
+
+  /** Undefined while the tenant neither has a cache nor has been asked for one. */
+  status(): CacheStatus | undefined {
+    if (!this.#config.cache && !this.#misses.not_configured) return undefined;
+    return {
+      maxBytes: this.#config.cache?.maxBytes ?? 0,
+      bytes: this.#store.bytes,
+      entries: this.#store.entries,
+      hits: this.#hits,
+      misses: { ...this.#misses },
+      invalidations: this.#invalidations,
+      problems: this.#problems(),
+    };
+  }
+
+  /** Resolves when every slot is gone. */
+  async close(): Promise<void> {
+    this.#closed = true;
+    this.#stopAll();
+    await Promise.all(this.#closing);
+  }
+
+  get #isOn(): boolean {
+    return this.#config.cache !== undefined && !this.#paused && !this.#closed;
+  }
+
+  #reasonToSkip({ block, idempotencyKey, queries }: Work): CacheMissReason | undefined {
+    if (!this.#isOn) return this.#config.cache ? "unavailable" : "not_configured";
+    if (block) return "transaction";
+    if (idempotencyKey) return "idempotency_key";
+    const [{ sql, params }] = queries;
+    if (sql.length + params.text.length > MAX_REQUEST_BYTES) return "too_large";
+    return STARTS_AS_SELECT.test(sql) || MAY_READ.test(wordOf(leadingTokens(sql, 1)[0]))
+      ? undefined
+      : "not_a_read";
+  }
+
+  #problems(): CacheStatus["problems"] {
+    if (!this.#config.cache) return [{ text: `there is no [tenants.${this.#config.name}.cache] table` }];
+    if (this.#paused) return [{ text: "the tenant is paused" }];
+    return [...this.#sources.values()].flatMap(({ cache: { watcher }, shard, database }) =>
+      watcher.barrier ? [] : { shard, database, text: watcher.problem ?? "reconnecting" },
+    );
+  }
+
+  /** `view` is the tenant as a shard has it. Shards that are schemas of one database share a stream. */
+  #cacheOf(view: TenantConfig, database: string): DatabaseCache {
+    const servers = serversOf((view.logins.get(DEFAULT_LOGIN) as LoginConfig).url);
+    const key = JSON.stringify([servers, database]);
+    const known = this.#sources.get(key);
+    if (known) return known.cache;
+    const { shard, onConnect } = view;
+    const cache = new DatabaseCache({
+      onConnect,
+      log: this.#log.child({ shard, database }),
+      connector: () => watcherConnector(view, (view.cache as CacheConfig).login, database),
+      store: () => this.#store,
+      invalidated: (entries) => {
+        this.#invalidations += entries;
+      },
+      replaceBackends: this.#replaceBackends,
+    });
+    this.#sources.set(key, { cache, shard, servers, database });
+    return cache;
+  }
+
+  #stopAll(): void {
+    const sources = [...this.#sources.values()];
+    this.#sources.clear();
+    this.#routes = new WeakMap();
+    for (const { cache } of sources) {
+      const closing = cache.watcher.close().finally(() => this.#closing.delete(closing));
+      this.#closing.add(closing);
+    }
+  }
+}
