@@ -1,5 +1,6 @@
 import assert from "node:assert/strict";
 import { test } from "node:test";
+import { BothCaps } from "../../broker/src/pool/both-caps.ts";
 import { SharedCap } from "../../broker/src/pool/shared-cap.ts";
 import { FakeClock, fakePool, releaseAll, watch } from "../support/fake-pool.ts";
 
@@ -23,6 +24,27 @@ test("flooding pools settle on max-min fair shares and then stop trading slots",
     pools.map((pool) => pool.evictions.length),
     [6, 0, 0],
   );
+});
+
+test("under two caps, a slot reclaimed for a waiter does not go back to fill a min", async () => {
+  for (const [first, second] of [
+    [1, 1],
+    [2, 1],
+    [1, 2],
+  ]) {
+    const shared = { clock: new FakeClock(), cap: new BothCaps(new SharedCap(first), new SharedCap(second)) };
+    const [warm, asked] = [fakePool({ min: 1 }, shared), fakePool({}, shared)];
+    warm.factory.closeMs = 10;
+    void warm.pool.warm();
+    await shared.clock.advance();
+    const waiter = asked.ask();
+    await shared.clock.advance(1000);
+    assert.deepEqual(
+      [waiter.answeredAt, warm.evictions],
+      [10, ["reclaimed"]],
+      `caps of ${first} and ${second}`,
+    );
+  }
 });
 
 test("a slot passes on only once its resource is gone, and one waiter reclaims only one", async () => {

@@ -59,7 +59,9 @@ export class BothCaps implements Cap {
             : { ...demand, need: Math.min(demand.need, Math.max(other.max, demand.stuck)) };
         },
         slotsForWaiters: (now) => (heldBack() ? 0 : member.slotsForWaiters(now)),
-        slotsForMin: (now) => (heldBack() ? 0 : member.slotsForMin(now)),
+        // Or a slot that the other cap has reclaimed for a waiter would go straight back to the pool it came from.
+        slotsForMin: (now) =>
+          heldBack() || (other.contested && !cap.contested) ? 0 : member.slotsForMin(now),
         open(now) {
           member.open(now);
           other.report(views[1 - i], now);

@@ -73,6 +73,11 @@ export class SharedCap {
     return this.#size;
   }
 
+  /** A pool is waiting for a slot. */
+  get contested(): boolean {
+    return this.#claimants.size > 0;
+  }
+
   resize(max: number): void {
     this.#max = max;
     const [member] = this.#usages.keys();
