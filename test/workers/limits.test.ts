@@ -13,7 +13,18 @@ import { connectToEach, killWorker } from "../support/workers.ts";
 const MiB = 1024 * 1024;
 const postgres = await startPostgres();
 const capped = await startRelay(postgres.port);
-const POOLS = { one: 1, four: 4, shares: 5, lingering: 2, rate: 2, wireRate: 2, clients: 2, bytes: 8 };
+const POOLS = {
+  one: 1,
+  four: 4,
+  shares: 5,
+  lingering: 2,
+  crowded: 10,
+  mended: 2,
+  rate: 2,
+  wireRate: 2,
+  clients: 2,
+  bytes: 8,
+};
 const EXTRA = {
   // Its statements do not notice that their client has gone.
   lingering: { settings: { client_connection_check_interval: 0 } },
@@ -31,6 +42,7 @@ for (const name of [...Object.keys(POOLS), "cappedA", "cappedB"]) {
   });
   tenants[name] = { url, pool: { max: POOLS[name] ?? 3, min: name === "four" ? 3 : 0 }, ...EXTRA[name] };
 }
+await postgres.query("alter role crowded connection limit 2");
 const broker = await startBroker({
   server: { workers: 2, max_buffered: "16MiB" },
   backend_caps: { [`127.0.0.1:${capped.port}`]: 3 },
@@ -118,6 +130,27 @@ test("backend_caps holds for all tenants on all workers", async (t) => {
     ...(await connectToEach(t, broker, "cappedB", 4)),
   ];
   assert.equal(await mostBackendsDuring(compete(sides, 8), "cappedA", "cappedB"), 3);
+});
+
+test("when a role's connection limit is below max, the backends that it lets in serve both workers", async (t) => {
+  const [early, late] = await connectToEach(t, broker, "crowded", 4);
+  const gate = await closedGate(postgres, 1);
+  const held = times(2, () => early.query(gate.sql));
+  await untilWaitingOn(postgres, "advisory", 2);
+  await gate.open();
+  await held;
+  const reply = await late.query("select");
+  assert.equal(reply.status, 200, reply.text);
+});
+
+test("a tenant stops failing as soon as any worker connects", async (t) => {
+  const sides = await connectToEach(t, broker, "mended");
+  await postgres.query("alter role mended password 'changed'");
+  for (const side of sides) assertFailure(await side.query("select"), "503 DATABASE_UNAVAILABLE not_run");
+  assert.equal((await tenantStatus(broker, "mended")).failing, true);
+  await postgres.query("alter role mended password 'secret'");
+  await until(async () => (await sides[0].query("select")).status === 200);
+  assert.equal((await tenantStatus(broker, "mended")).failing, false);
 });
 
 test("transactions on both workers together leave a part of the pool to queries", async (t) => {

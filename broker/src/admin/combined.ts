@@ -1,5 +1,5 @@
 import { Budget, type Kind } from "../budget.ts";
-import type { Controls, TenantStatus } from "../engine/status.ts";
+import type { CacheStatus, Controls, TenantStatus } from "../engine/status.ts";
 import type { Activity, Recorder } from "./recorder.ts";
 
 /** What one worker has to show. */
@@ -32,16 +32,38 @@ export function takeSnapshot(controls: Controls, recorder: Recorder): Snapshot {
   return { tenants, buffered, residentBytes: process.memoryUsage.rss(), activity: recorder.drain(tenants) };
 }
 
+/** By tenant, the counters in the statuses of dead workers. A total that fell would be read as a restart. */
+export type Inherited = Readonly<Record<string, Partial<CacheStatus>>>;
+
+export function inherit(inherited: Inherited, last: Snapshot | undefined): Inherited {
+  const counters = (last?.tenants ?? []).flatMap(({ name, cache }) =>
+    cache
+      ? [[keyOf(name), { hits: cache.hits, misses: cache.misses, invalidations: cache.invalidations }]]
+      : [],
+  );
+  return combine(inherited, Object.fromEntries(counters));
+}
+
+/** A tenant may have the name of a rule. */
+function keyOf(tenant: string): string {
+  return `tenant ${tenant}`;
+}
+
 /** The tenants as one broker has them. They are listed even while no worker is up. */
 export function combinedStatus(
   names: Iterable<string>,
   paused: ReadonlySet<string>,
   snapshots: readonly Snapshot[],
+  inherited: Inherited,
 ): TenantStatus[] {
   const all = snapshots.reduce<readonly TenantStatus[]>((total, { tenants }) => combine(total, tenants), []);
   const byName = new Map(all.map((status) => [status.name, status]));
   const idle = { failing: false, clients: 0, pools: [], replicas: [], transactions: [] };
-  return Array.from(names, (name) => ({ name, ...idle, ...byName.get(name), paused: paused.has(name) }));
+  return Array.from(names, (name) => {
+    const status = byName.get(name);
+    const cache = status?.cache && combine(status.cache, inherited[keyOf(name)] as CacheStatus);
+    return { name, ...idle, ...status, cache, paused: paused.has(name) };
+  });
 }
 
 /** A budget that only shows what the workers hold. */

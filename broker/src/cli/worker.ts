@@ -34,6 +34,7 @@ const main: Channel<MainCalls> = new Channel(process, {
   signal: (signal) => worker.engine.signal(signal),
   cancel: (key) => worker.cancelKeys.cancel(key),
   vacate: (...args) => worker.engine.vacateHere(...args),
+  openedElsewhere: (pool) => worker.engine.openedElsewhere(pool),
   drain: () => worker.drain(),
 } satisfies WorkerCalls);
 

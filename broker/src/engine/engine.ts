@@ -1,3 +1,4 @@
+import { isDeepStrictEqual } from "node:util";
 import type { Warning } from "broker-client/protocol";
 import { Authenticator, type Identity } from "../auth/authenticator.ts";
 import { Budget } from "../budget.ts";
@@ -9,7 +10,7 @@ import { SharedCap } from "../pool/shared-cap.ts";
 import { positionOn } from "./backends/bookmark.ts";
 import { migrationLimits, startTimeout } from "./limits.ts";
 import type { Subscriber } from "./listening/shared-listener.ts";
-import type { Observer } from "./observer.ts";
+import type { Observer, PoolName } from "./observer.ts";
 import { afterAdmission } from "./requests/admitted.ts";
 import type { IdempotencyTable } from "./requests/idempotency-table.ts";
 import { IdempotentRequest } from "./requests/idempotent-request.ts";
@@ -218,7 +219,7 @@ export class Engine implements Controls, Services {
     return tracedStep(this.tracer?.(step.end ?? "step", step), this.#transactions.step(id, step));
   }
 
-  /** Returns the function that unsubscribes. */
+  /** Returns the function that unsubscribes. It does not wait for a rate limit's token that is with another worker. */
   listen(identity: Identity, shard: number | undefined, channel: string, subscriber: Subscriber): () => void {
     return this.#admit(identity, shard).login.listener.subscribe(channel, subscriber);
   }
@@ -268,6 +269,12 @@ export class Engine implements Controls, Services {
   /** From a client of another worker. Returns whether it has reached one of ours. */
   signal({ sender, processId, terminates }: Signal): boolean {
     return deliver(this.#peersOf(sender).get(processId), terminates);
+  }
+
+  /** Another worker has opened a backend for its part of the pool. */
+  openedElsewhere(name: PoolName): void {
+    const pools = this.#tenants.get(name.tenant)?.pools;
+    pools?.find((pool) => isDeepStrictEqual(pool.name, name))?.openedElsewhere();
   }
 
   /** Counts and logs a failure on its way to a caller. Anything but a Fault is the broker's own error. */

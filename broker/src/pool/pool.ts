@@ -204,6 +204,14 @@ export class Pool<R> {
     this.#settleNow();
   }
 
+  /** The same open has just worked for another process, so this pool's last failure is out of date. */
+  openedElsewhere(): void {
+    const { failure } = this.#policy;
+    if (failure === undefined || failure === "backpressure") return;
+    this.#policy.noteSuccess();
+    this.#settleNow();
+  }
+
   /** Replaces every resource: idle ones now, leased ones on release, those being opened when they arrive. */
   recycle(reason: string): void {
     this.#sizer.retireAll(reason);

@@ -10,6 +10,8 @@ export interface Demand {
   readonly keep: number;
   /** When its oldest waiter asked. Infinity without one. */
   readonly waitingSince: number;
+  /** It has waiters and no resource, because the server is full. */
+  readonly shutOut?: boolean;
 }
 
 export interface QuotaUser {

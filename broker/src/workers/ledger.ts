@@ -5,6 +5,8 @@ import { type Claim, type Grant, type Report, sharedNow, type Terms } from "./pr
 const TENURE_MS = 100;
 /** While time alone can change a division: a bucket is filling, or someone is waiting. */
 const REVIEW_EVERY_MS = 20;
+/** Longer than a pool waits before it tries a full server again. */
+const CROWDED_FOR_MS = 2000;
 
 /** A worker, as the ledger knows it. */
 export interface Holder {
@@ -29,6 +31,8 @@ interface Account {
   /** Used up, and not come back yet. */
   missing: number;
   refilledAt: number;
+  /** The lower limit that the server is enforcing, while that leaves a worker with nothing. */
+  crowded?: { readonly limit: number; readonly until: number } | undefined;
 }
 
 /** What a dead worker had of a limit on backends. */
@@ -119,6 +123,7 @@ export class Ledger {
     const news = new Map<Holder, [number, Grant][]>();
     for (const account of accounts) {
       refill(account);
+      noticeCrowding(account);
       for (const { holder, id, grant } of this.#regrant(account)) {
         if (!news.has(holder)) news.set(holder, []);
         news.get(holder)?.push([id, grant]);
@@ -138,8 +143,8 @@ export class Ledger {
   }
 
   /** Returns the holdings whose grant has changed. */
-  #regrant({ terms, holdings, orphaned, missing }: Account): Holding[] {
-    const limit = Math.floor(terms.limit - orphaned - missing);
+  #regrant({ terms, holdings, orphaned, missing, crowded }: Account): Holding[] {
+    const limit = Math.min(Math.floor(terms.limit - orphaned - missing), crowded?.limit ?? Infinity);
     const now = sharedNow();
     const rank = ({ claim, grant }: Holding): number =>
       Math.min(claim.waitingSince, now) - (grant.allowance - claim.spent > claim.stuck ? TENURE_MS : 0);
@@ -168,9 +173,22 @@ function heldBy({ claim, promised }: Holding): number {
   return Math.max(claim.used, promised - claim.spent);
 }
 
+/** A role's connection limit lets in fewer than `max`. Those that it does let in must serve every worker's callers. */
+function noticeCrowding(account: Account): void {
+  const claims = Array.from(account.holdings, ({ claim }) => claim);
+  const now = sharedNow();
+  if (account.terms.backendsOf?.tenant === undefined || !claims.some(({ shutOut }) => shutOut)) {
+    account.crowded = undefined;
+  } else if (!account.crowded || now > account.crowded.until) {
+    const limit = claims.reduce((total, { used, shutOut }) => total + (shutOut ? 0 : used), 0);
+    account.crowded = limit > 0 ? { limit, until: now + CROWDED_FOR_MS } : undefined;
+  }
+}
+
 function refill(account: Account): void {
   const now = sharedNow();
   const returned = ((now - account.refilledAt) / 1000) * (account.terms.perSecond ?? 0);
-  account.missing = Math.max(0, account.missing - returned);
+  // A reload may have made the bucket smaller than what is missing from it.
+  account.missing = Math.max(0, Math.min(account.missing, account.terms.limit) - returned);
   account.refilledAt = now;
 }

@@ -1,6 +1,7 @@
 import type { Socket } from "node:net";
 import type { Snapshot } from "../admin/combined.ts";
 import type { Config } from "../config/types.ts";
+import type { PoolName } from "../engine/observer.ts";
 import type { Origin, Signal } from "../engine/siblings.ts";
 import type { Demand } from "../pool/quota.ts";
 
@@ -50,18 +51,16 @@ export interface Grant {
 }
 
 export interface BackendRecord extends Origin {
-  readonly tenant: string;
-  readonly pid: number;
+  readonly pool: PoolName;
+  /** Undefined behind a pooler, where the process serves others too. */
+  readonly pid: number | undefined;
 }
 
-/** What one worker may ask of another, through the main process. */
-export interface SiblingCalls {
+export interface WorkerCalls {
   signal(signal: Signal): boolean | Promise<boolean>;
   cancel(key: Buffer): Promise<void>;
   vacate(database: string, asker: string, url: string): void;
-}
-
-export interface WorkerCalls extends SiblingCalls {
+  openedElsewhere(pool: PoolName): void;
   accept(door: Door, socket?: Socket): void;
   grant(grants: [id: number, grant: Grant][]): void;
   apply(config: Config): Promise<void>;

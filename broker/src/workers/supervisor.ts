@@ -4,7 +4,7 @@ import { once } from "node:events";
 import type { Server } from "node:net";
 import { tmpdir } from "node:os";
 import { join } from "node:path";
-import { combinedBudget, combinedStatus, type Snapshot } from "../admin/combined.ts";
+import { combinedBudget, combinedStatus, type Inherited, inherit, type Snapshot } from "../admin/combined.ts";
 import type { Recorder } from "../admin/recorder.ts";
 import type { Budget } from "../budget.ts";
 import type { Config } from "../config/types.ts";
@@ -45,9 +45,12 @@ export class Supervisor implements Controls {
   /** Set until every worker has been ready. */
   #starting: { resolve(): void; reject(error: Error): void } | undefined;
   #stopping = false;
+  #inherited: Inherited = {};
 
   /** `program` is the file that a worker runs. */
   constructor(program: string, config: Config, log: Logger, recorder: Recorder) {
+    if (!cluster.isPrimary)
+      throw new Error("server.workers must be 1 under a process manager's cluster mode");
     cluster.setupPrimary({
       exec: program,
       args: [],
@@ -107,7 +110,7 @@ export class Supervisor implements Controls {
   }
 
   status(): TenantStatus[] {
-    return combinedStatus(this.config.tenants.keys(), this.#paused, this.#snapshots);
+    return combinedStatus(this.config.tenants.keys(), this.#paused, this.#snapshots, this.#inherited);
   }
 
   pause(tenant: string): Promise<boolean> {
@@ -202,6 +205,7 @@ export class Supervisor implements Controls {
       this.#workers.delete(index);
       this.#doorway.remove(worker);
       this.#freeLimitsOf(worker);
+      this.#inherited = inherit(this.#inherited, worker.snapshot);
       if (this.#stopping) return;
       if (this.#starting)
         return this.#starting.reject(new Error(`worker ${index} ended as it started (${how})`));
@@ -216,10 +220,10 @@ export class Supervisor implements Controls {
   #freeLimitsOf(worker: WorkerProcess): void {
     const held = this.#ledger.remove(worker);
     const backends = [...worker.backends.values()];
-    const tenants = new Set([...held, ...backends].map(({ tenant }) => tenant));
+    const tenants = new Set([...held, ...backends.map(({ pool }) => pool)].map(({ tenant }) => tenant));
     const endings = new Map<string | undefined, Promise<unknown>>();
     for (const name of tenants) {
-      const own = backends.filter(({ tenant }) => tenant === name);
+      const own = backends.filter(({ pool }) => pool.tenant === name);
       endings.set(name, endOrphans(name === undefined ? name : this.config.tenants.get(name), own));
     }
     endings.set(undefined, Promise.all(endings.values()));
@@ -227,6 +231,8 @@ export class Supervisor implements Controls {
   }
 
   #callsOf(worker: WorkerProcess): MainCalls {
+    const siblings = (): WorkerProcess[] =>
+      [...this.#workers.values()].filter((other) => other !== worker && other.ready);
     const askSibling = async <T>(index: number, ask: (sibling: WorkerProcess) => Promise<T>) => {
       const sibling = this.#workers.get(index);
       return sibling?.ready ? within(COMMAND_TIMEOUT_MS, ask(sibling)) : undefined;
@@ -248,15 +254,15 @@ export class Supervisor implements Controls {
       started: (failure) => this.#started(worker, failure),
       report: (reports) => this.#ledger.report(worker, reports),
       backend: (id, record) => {
-        if (record) worker.backends.set(id, { ...record, knownSinceMs: performance.now() });
-        else worker.backends.delete(id);
+        if (!record) return void worker.backends.delete(id);
+        if (record.pid !== undefined) worker.backends.set(id, { ...record, knownSinceMs: performance.now() });
+        for (const { channel } of siblings()) channel.tell("openedElsewhere", record.pool);
       },
       signal: async (index, signal) =>
         (await askSibling(index, ({ channel }) => channel.ask("signal", signal))) === true,
       cancel: (index, key) => askSibling(index, ({ channel }) => channel.ask("cancel", key)),
       vacate: (...args) => {
-        for (const other of this.#workers.values())
-          if (other !== worker && other.ready) other.channel.tell("vacate", ...args);
+        for (const { channel } of siblings()) channel.tell("vacate", ...args);
       },
     };
   }

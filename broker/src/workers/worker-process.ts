@@ -19,7 +19,7 @@ export class WorkerProcess implements Taker, Holder {
   readonly channel: Channel<WorkerCalls>;
   readonly backends = new Map<number, KnownBackend>();
   readonly forkedAtMs = performance.now();
-  /** Resolves, with how it ended, once its last words have been logged. */
+  /** Resolves with its signal or exit code. */
   readonly exited: Promise<string>;
   /** It has its configuration, and must hear of every later change. */
   joined = false;
@@ -43,7 +43,8 @@ export class WorkerProcess implements Taker, Holder {
         this.channel.close();
         resolve(how);
       };
-      // "close" would also wait for a password command that has inherited the pipe.
+      // "close" would also wait for a password command that has inherited the pipe. The turn of the event
+      // loop is for its last messages, which may name a backend.
       child.once("exit", (code, signal) => setImmediate(ended, signal ?? `exit code ${code}`));
       this.#worker.on("error", (error) => {
         if (child.pid === undefined) ended(error.message);

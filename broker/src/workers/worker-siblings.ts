@@ -53,19 +53,11 @@ export class WorkerSiblings implements Siblings {
     return {
       openQuota: (share, user) => this.#quotas.open({ key: `${share} ${JSON.stringify(name)}` }, user),
       opened: (backend) => {
-        // Behind a pooler the process serves others too, and the pooler deals with a client that has gone.
-        if (backend.survey?.pooled) return;
+        const pid = backend.survey?.pooled ? undefined : backend.pid;
         this.#backendIds.set(backend, ++this.#lastBackendId);
-        this.#main.tell("backend", this.#lastBackendId, {
-          ...origin(),
-          tenant: name.tenant,
-          pid: backend.pid,
-        });
+        this.#main.tell("backend", this.#lastBackendId, { ...origin(), pool: name, pid });
       },
-      closed: (backend) => {
-        const id = this.#backendIds.get(backend);
-        if (id !== undefined) this.#main.tell("backend", id);
-      },
+      closed: (backend) => this.#main.tell("backend", this.#backendIds.get(backend) as number),
     };
   }
 

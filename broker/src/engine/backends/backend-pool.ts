@@ -252,6 +252,10 @@ export class BackendPool {
     return this.#pool.close();
   }
 
+  openedElsewhere(): void {
+    this.#pool.openedElsewhere();
+  }
+
   recycle(reason: string): void {
     this.#current = new WeakSet();
     this.arrayTypes.forget();

@@ -3,6 +3,7 @@ import { mkdirSync, writeFileSync } from "node:fs";
 import { dirname, join } from "node:path";
 import { test } from "node:test";
 import fc from "fast-check";
+import { combinedStatus, inherit } from "../../broker/src/admin/combined.ts";
 import { usableCores } from "../../broker/src/config/cores.ts";
 import { divide } from "../../broker/src/workers/division.ts";
 import { Ledger } from "../../broker/src/workers/ledger.ts";
@@ -88,6 +89,14 @@ test("however late messages come, workers never have more than the limit, and in
     fc.property(fc.integer({ min: 1, max: 8 }), fc.array(action, { minLength: 150, maxLength: 200 }), run),
     { seed: 1, numRuns: 200 },
   );
+});
+
+test("a cache's counters do not fall when a worker dies, and its gauges do", () => {
+  const cache = { entries: 3, hits: 5, misses: { cold: 2 }, invalidations: 1 };
+  const snapshot = { tenants: [{ name: "max", cache }] };
+  const inherited = inherit(inherit({}, snapshot), snapshot);
+  const [status] = combinedStatus(["max"], new Set(), [snapshot], inherited);
+  assert.deepEqual(status.cache, { entries: 3, hits: 15, misses: { cold: 6 }, invalidations: 3 });
 });
 
 test('"auto" takes the lowest CPU limit of the control groups above the process', () => {
