@@ -9,6 +9,7 @@ const SHARDS = ["s0", "s1", "s2"];
 export async function startShards() {
   const postgres = await startPostgres();
   await postgres.query("create role reader login password 'reader'");
+  await postgres.query("create schema a; create schema b");
   for (const type of ["bigint", "text", "uuid"])
     await postgres.query(`create table by_${type} (key ${type}) partition by hash (key)`);
   for (const database of SHARDS) {
@@ -39,6 +40,11 @@ export async function startShards() {
     tenants: {
       shop: { ...sharded, idempotency: true, logins: { reader } },
       mixed: { ...sharded, url: postgres.url },
+      schemas: {
+        ...sharded,
+        idempotency: true,
+        shards: ["a", "b"].map((name) => `${postgres.url}?schema=${name}`),
+      },
       plain: { url: postgres.url, pool: sharded.pool },
       bigints: { ...sharded, shard_key_type: "bigint" },
       texts: { ...sharded, shard_key_type: "text" },

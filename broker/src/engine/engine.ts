@@ -241,7 +241,7 @@ export class Engine implements Controls, Services {
   openSession(identity: Identity, client: ClientOptions): Session {
     const tenant = this.#tenantOf(identity);
     const { config } = tenant;
-    const shard = chooseShard(config, client);
+    const shard = chooseShard(config, { shard: client.shard });
     const mayChoose = shard === undefined && identity.database === undefined;
     const route = new SessionRoute(mayChoose ? shardsOf(config) : [shard], (index) => {
       const { login } = this.#find(identity, index);
@@ -363,9 +363,10 @@ export class Engine implements Controls, Services {
     throw fault("BAD_SHARD", `this connection is to the database "${database}", which has no shards`);
   }
 
-  /** Clients signal each other whatever their shards, so they all meet in one place. */
+  /** Clients signal each other whatever their shards, so they all meet in one place, which no reload removes. */
   #peersOf(identity: Identity): Map<number, Signalled> {
-    return this.#find(identity, this.#tenantOf(identity).config.hasUrl ? undefined : 0).login.sessions;
+    const hasShards = identity.database === undefined && this.#tenantOf(identity).config.shards.length > 0;
+    return this.#find(identity, hasShards ? 0 : undefined).login.sessions;
   }
 
   /** The gate for all new work. */

@@ -206,6 +206,12 @@ function blankEnd(sql: string, start: number): number {
   return at;
 }
 
+/** Where each block comment starts, in the blank that begins at `start`. One inside another comment is only text. */
+export function* commentsAfter(sql: string, start: number): Generator<number, void> {
+  for (let at = spaceEnd(sql, start); sql.startsWith("/*", at); at = spaceEnd(sql, commentEnd(sql, at)))
+    yield at;
+}
+
 const MAX_SHOWN_CHARS = 500;
 /** A statement cut inside a literal or a comment still lexes as one, so cutting reveals nothing. */
 const MAX_LEXED_CHARS = 8192;

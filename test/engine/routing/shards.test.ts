@@ -83,6 +83,8 @@ for (const transport of TRANSPORTS) {
       for (const shardKey of [...keys, { bigint: "7" }, "a\0", "\ud800", "x".repeat(8193)])
         await fails(placeOf(sql.with({ shardKey })), REFUSED);
       for (const shard of [-1, 3, 0.5, "1", null]) await fails(placeOf(sql.with({ shard })), REFUSED);
+      await fails(placeOf(sql.with({ settings: { "broker.shard": 1 } })), REFUSED);
+      await fails(sql.script("select 1; set local broker.shard = 1"), REFUSED);
       await fails(placeOf(sql.with({ shard: 0, shardKey: keyOn[1] })), REFUSED);
       await fails(placeOf(clientOf(t, transport)), { ...REFUSED, message: /no shard was chosen/ });
       for (const [tenant, shardKey] of Object.entries({ plain: 7, uuids: 7, bigints: "seven" }))
@@ -153,12 +155,20 @@ test("Neon's driver goes by a comment, or else to the url, and a string is no co
   );
   assert.equal(await placeAfter("mixed", ", '/* shard_id: 1 */', $$/* shard_id: 2 */$$"), "postgres");
   assert.equal(await placeAfter("plain", "/* shard_id: 1 */"), "postgres");
+  assert.equal(await placeAfter("mixed", "-- /* shard_id: 1 */\n /* was /* shard_id: 2 */ */"), "postgres");
+  assert.equal(await placeAfter("mixed", "-- /* shard_id: 1 */\n /* a */ /* shard_id: 2 */ -- b"), "s2");
+  assert.equal(
+    await placeAfter("shop", "/* sharding_key: żó+1@a.example */"),
+    `s${await shardOf("żó+1@a.example", "text")}`,
+  );
   assert.equal((await neonOf("shop")`show shards`).length, 3);
   await assert.rejects(placeAfter("shop", ""), { detail: /BAD_SHARD, outcome not_run/ });
   for (const text of [
     "/* shard_id: 0 */ /* shard_id: 1 */",
     "/* shard_id: */",
-    "/* sharding_key: a b */",
+    ...["a b", "$1", "?", ":id", "%s", "@id", "{id}", '"7"', "7.0", "undefined", "None"].map(
+      (key) => `/* sharding_key: ${key} */`,
+    ),
     ", 'a\\' /* shard_id: 1 */ , ''",
     `${"+1".repeat(60_000)} /* shard_id: 1 */`,
   ])
@@ -180,6 +190,21 @@ test("an idempotency key is remembered by each shard", async () => {
     shop.value("select count(*)::int from notes where note = 'once'", [], { shard }),
   );
   assert.deepEqual(await Promise.all(counts), [1, 1, 0]);
+});
+
+test("shards that share a database do not share idempotency keys", async () => {
+  const schemas = api(broker, "schemas");
+  const write = async (shard) =>
+    (await schemas.query("select current_schema()", [], { idempotencyKey: "k", shard })).body;
+  const answers = [await write(0), await write(1), await write(1)];
+  assert.deepEqual(
+    answers.map(({ rows, replayed }) => [rows[0].current_schema, replayed]),
+    [
+      ["a", undefined],
+      ["b", undefined],
+      ["b", true],
+    ],
+  );
 });
 
 test("a subscription hears its own shard", async (t) => {

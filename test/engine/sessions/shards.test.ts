@@ -49,9 +49,16 @@ test("pgcat's commands choose the shard until the next one", async (t) => {
     "SHARD TO 'x'",
     "SHARDING KEY TO '9223372036854775808'",
     "SHARD TO 0; select 1",
+    "SHARDING KEY TO 7.0",
+    "SHARDING KEY TO -1_000",
+    "broker.shard = 1",
+    'LOCAL "broker.shard" TO 1',
+    "app.name = 'ann'; select 1, 2; set session Broker.Shard = 1",
+    "app.name = 'ann'; select pg_catalog.set_config('broker.shard', '1', false)",
   ])
     await assertRefused(client, `SET ${bad}`);
   assert.equal(await client.run(WHERE), place);
+  assert.equal(await client.run("select '; set broker.shard = 1'"), "; set broker.shard = 1");
   assert.deepEqual(w.rowsOf(await client.ask(w.query("show shards"))), [["0"], ["1"], ["2"]]);
   assert.equal(await client.run("set shard.name = 'a setting'; show shard.name"), "a setting");
 });
@@ -105,6 +112,29 @@ test("commands and comments work in the extended protocol, prepared or pipelined
   assert.equal(await client.run("select count(*) from notes where note = 'batch'"), "0");
   const skipped = await client.ask(w.statement("SET SHARD TO '9'"), w.statement(WHERE), w.SYNC);
   assert.equal(w.typesOf(skipped), "12EZ");
+});
+
+test("a comment or a skipped command takes no later statement to its shard", async (t) => {
+  const client = await open(t, "shop", { options: "-c broker.shard=0" });
+  const there = (sql) => w.statement(`/* shard_id: 1 */ ${sql}`);
+  const here = [w.statement(WHERE), w.SYNC];
+  assert.match(
+    w.errorOf(await client.ask(there("begin"), w.statement("commit"), ...here)).message,
+    /one shard/,
+  );
+  // As asyncpg prepares a statement: with no Sync, so that the backend is kept.
+  client.send(w.parse("later", `/* shard_id: 1 */ ${WHERE}`), w.describe("S", "later"), w.FLUSH);
+  await client.readTo("T");
+  assert.match(w.errorOf(await client.ask(...here)).message, /one shard/);
+  await client.ask(there("select 1/0"), w.statement("SET SHARD TO '1'"), w.SYNC);
+  assert.equal(await client.run(WHERE), "s0");
+
+  for (const within of ["commit and chain", "rollback to s"]) {
+    const begun = [w.statement("begin"), there("savepoint s"), w.statement(within)];
+    assert.deepEqual(w.rowsOf(await client.ask(...begun, ...here)), [["s1"]]);
+    await client.ask(w.statement("select 1/0"), w.statement("commit"), w.SYNC);
+    assert.equal(statusOf(await client.ask(w.query("rollback"))), "I");
+  }
 });
 
 test("a change of shard fails the transaction that it is in", async (t) => {

@@ -54,7 +54,9 @@ export class IdempotentRequest implements Job, Claim, Timing {
     this.#login = login;
     this.#table = table;
     this.#work = work;
-    this.#row = [JSON.stringify([table.config().name, login.name]), key];
+    const { name, shard } = table.config();
+    // Shards that are schemas of one database share the table.
+    this.#row = [JSON.stringify([name, login.name, ...(shard === undefined ? [] : [shard])]), key];
     void this.#run()
       .catch((error: unknown) => internalFault(login.log, error, work.requestId))
       .then((answer) => done(answer, this));

@@ -1,7 +1,7 @@
 import type { TenantConfig } from "../../config/types.ts";
 import { type Fault, fault } from "../../errors.ts";
-import { type ShardLiteral, shardComments } from "../statements/shard-syntax.ts";
-import type { Query, ShardOptions } from "../work.ts";
+import { type ShardLiteral, setsShardOption, shardComments } from "../statements/shard-syntax.ts";
+import type { Query, ShardOptions, Work } from "../work.ts";
 import { partitionOf } from "./partition-hash.ts";
 
 /** Which shard a caller means. Undefined stands for the tenant's url. Every function here may throw a Fault. */
@@ -17,6 +17,15 @@ const UUID = /^(?:[\da-f]{4}(?:-?[\da-f]{4}){7}|\{[\da-f]{4}(?:-?[\da-f]{4}){7}\
 const NO_SHARDS = fault("BAD_SHARD", "this tenant has no shards", "not_run", {
   hint: "List them under tenants.NAME.shards in the broker's configuration.",
 });
+
+const NO_SETTING = fault(
+  "BAD_SHARD",
+  "broker.shard is a startup option, and setting it later chooses no shard",
+  "not_run",
+  {
+    hint: "Give shardKey or shard. On the wire port, send SET SHARD TO '1'.",
+  },
+);
 
 export const NO_SHARD_CHOSEN = fault(
   "BAD_SHARD",
@@ -39,7 +48,7 @@ export function changeOfShard(from: number | undefined, to: number | undefined):
 /** All that names a shard, among a request's options and in its statements' comments, has to agree. */
 export function chooseShard(
   sharding: Sharding,
-  { shard, shardKey }: ShardOptions,
+  { shard, shardKey, settings }: ShardOptions & Pick<Work, "settings">,
   queries: readonly Pick<Query, "sql">[] = [],
 ): number | undefined {
   // Without shards, a comment is only a comment.
@@ -47,6 +56,8 @@ export function chooseShard(
     if (shard === undefined && shardKey === undefined) return undefined;
     throw NO_SHARDS;
   }
+  const isSet = Object.keys(settings ?? {}).some((name) => name.toLowerCase() === "broker.shard");
+  if (isSet || queries.some(({ sql }) => setsShardOption(sql))) throw NO_SETTING;
   const named = shardComments(queries).map((literal) => shardOfLiteral(sharding, literal));
   if (shardKey !== undefined) named.unshift(shardOfKey(sharding, shardKey));
   if (shard !== undefined) named.unshift(shardNumbered(sharding, shard));

@@ -166,13 +166,17 @@ export class Forwarder {
     const { statements } = this.#session;
     const { type, statement: name = "" } = message;
     const previous = statements.get(name);
+    const { chosen } = shards;
     try {
       const reply = shards.answer(message);
       if (!reply) return false;
       this.#backend.out.closeStatement(NO_STATEMENT);
       const expectation = this.#expected.add(Frontend.Close, true);
       expectation.reply = reply;
-      if (type === Frontend.Parse) expectation.undo = () => statements.set(name, previous);
+      expectation.undo = () => {
+        if (type === Frontend.Parse) statements.set(name, previous);
+        shards.chosen = chosen;
+      };
     } catch (refusal) {
       if (!(refusal instanceof Fault)) throw refusal;
       this.#reject(wireError(refusal));

@@ -1,9 +1,10 @@
 import { randomInt } from "node:crypto";
 import { Fault, fault } from "../../errors.ts";
-import type { ClientMessage } from "../../postgres/client-messages.ts";
+import { type ClientMessage, endsBatch } from "../../postgres/client-messages.ts";
 import { writeTextColumn, writeTextRow } from "../../postgres/client-replies.ts";
 import { Frontend, Server } from "../../postgres/message-types.ts";
 import { MessageWriter } from "../../postgres/message-writer.ts";
+import { leadingTokens, wordOf } from "../../postgres/sql-lexer.ts";
 import {
   changeOfShard,
   chooseShard,
@@ -43,18 +44,22 @@ export class ShardSelector {
   readonly #sharding: Sharding;
   readonly #owner: Owner;
   readonly #atStartup: number | undefined;
-  #chosen: number | undefined;
+  chosen: number | undefined;
+  /** A statement that runs in this transaction has named its shard, and those that name none go with it. */
+  #named = false;
+  /** A COMMIT or ROLLBACK has been bound since the last Sync. What follows is another transaction on the same backend. */
+  #ended = false;
   /** The command that was bound last, until it has run. */
   #bound: { readonly portal: string; readonly command: ShardCommand } | undefined;
 
   constructor(sharding: Sharding, atStartup: number | undefined, owner: Owner) {
     this.#sharding = sharding;
     this.#owner = owner;
-    this.#atStartup = this.#chosen = atStartup;
+    this.#atStartup = this.chosen = atStartup;
   }
 
   reset(): void {
-    this.#chosen = this.#atStartup;
+    this.chosen = this.#atStartup;
   }
 
   /**
@@ -63,6 +68,7 @@ export class ShardSelector {
   shardFor(request: readonly ClientMessage[]): number | undefined {
     const parsed = new Map<string | undefined, string>();
     let named: number | undefined;
+    this.#named = this.#ended = false;
     for (const message of request) {
       const { type, statement } = message;
       if (type === Frontend.Parse) parsed.set(statement, message.sql);
@@ -70,9 +76,10 @@ export class ShardSelector {
       if (sql === undefined) continue;
       const runs = type === Frontend.Query || type === Frontend.Bind;
       if (runs || named === undefined) named = this.#namedIn(sql);
+      this.#named = runs && named !== undefined;
       if (runs && (named !== undefined || !this.#owner.catalog.effects(sql).onlyBegins)) break;
     }
-    const shard = named ?? this.#chosen;
+    const shard = named ?? this.chosen;
     this.#requireReach(shard);
     return shard;
   }
@@ -82,9 +89,7 @@ export class ShardSelector {
     const { type, portal } = message;
     const command = this.#commandOf(message);
     if (!command) {
-      const runs = type === Frontend.Query || type === Frontend.Bind;
-      const named = runs && this.#owner.held ? this.#namedIn(this.#sqlOf(message) ?? "") : undefined;
-      if (named !== undefined) this.#requireReach(named);
+      if (this.#owner.held) this.#follow(message);
       return undefined;
     }
     const out = new MessageWriter(64);
@@ -103,6 +108,19 @@ export class ShardSelector {
       this.#run(command, out);
     }
     return out.take();
+  }
+
+  /** Keeps a statement off the backend that the client holds, unless it is meant for that shard. */
+  #follow(message: ClientMessage): void {
+    const { type } = message;
+    const inherits = this.#named && !this.#ended;
+    if (endsBatch(type)) this.#ended = false;
+    if (type !== Frontend.Query && type !== Frontend.Bind) return;
+    const sql = this.#sqlOf(message) ?? "";
+    const named = this.#namedIn(sql);
+    if (named !== undefined || !inherits) this.#requireReach(named ?? this.chosen);
+    if (named !== undefined) [this.#named, this.#ended] = [true, false];
+    if (type === Frontend.Bind && this.#named && endsTransaction(sql)) this.#ended = true;
   }
 
   #commandOf(message: ClientMessage): ShardCommand | undefined {
@@ -131,7 +149,7 @@ export class ShardSelector {
     const { held } = this.#owner;
     const { shards } = this.#sharding;
     if (command.tag === "SHOW") {
-      const current = (held ? held.shard : this.#chosen) ?? "unset";
+      const current = (held ? held.shard : this.chosen) ?? "unset";
       for (const shard of command.all ? shards.keys() : [current]) writeTextRow(out, String(shard));
     } else {
       const { to } = command;
@@ -139,7 +157,7 @@ export class ShardSelector {
       if (to === "any") shard = held?.shard ?? randomInt(shards.length);
       else if (to !== "default") shard = shardOfLiteral(this.#sharding, this.#readable(to));
       this.#requireReach(shard);
-      this.#chosen = shard;
+      this.chosen = shard;
     }
     out.begin(Server.CommandComplete).cString(command.tag).end();
   }
@@ -168,4 +186,10 @@ export class ShardSelector {
       hint: "Open a connection for each shard.",
     });
   }
+}
+
+function endsTransaction(sql: string): boolean {
+  return /^(?:commit|end|rollback|abort)(?: work| transaction)?(?: and no chain)?$/.test(
+    leadingTokens(sql, 6).map(wordOf).join(" "),
+  );
 }

@@ -1,5 +1,5 @@
 import { fault } from "../../errors.ts";
-import { isSymbol, type Token, tokenize, wordOf } from "../../postgres/sql-lexer.ts";
+import { commentsAfter, isSymbol, type Token, tokenize, wordOf } from "../../postgres/sql-lexer.ts";
 import type { Query } from "../work.ts";
 
 /** How SQL chooses a shard, in pgcat's commands and comments. */
@@ -7,6 +7,12 @@ import type { Query } from "../work.ts";
 const COMMENT_START = /\/\*\s*(sharding_key|shard_id)\s*:/gi;
 /** Bounds the time that one request can cost. Only SQL that seems to hold such a comment is lexed. */
 const MAX_STEPS = 100_000;
+/** Leaves out every driver's placeholders, such as $1, ?, :id, %s and {id}, which would be hashed as text. */
+const BARE_VALUE = /^[-+\w\u0080-\uffff][-+.:@/=\w\u0080-\uffff]*$/;
+/** What a template makes of a value that is missing, or of a fraction. */
+const NO_KEY = /^(?:null|undefined|none|nil|nan|[-+]?\d+\.\d+(?:e[-+]?\d+)?)$/i;
+const SETS_SHARD_OPTION =
+  /(?:(?:^|; )set (?:local |session )?broker(?: \. |\.)shard|\bset_config \( 'broker\.shard')$/i;
 const MAX_COMMAND_TOKENS = 9;
 const MAX_COMMAND_CHARS = 20_000;
 
@@ -38,8 +44,6 @@ export function shardComments(queries: readonly Pick<Query, "sql">[]): ShardLite
 
 /** Where each comment starts. */
 function commentsIn(sql: string, standardStrings: boolean, budget: { steps: number }): number[] {
-  const found: number[] = [];
-  const tokens = tokenize(sql, standardStrings);
   const step = (): void => {
     if (--budget.steps < 0)
       throw fault(
@@ -47,10 +51,21 @@ function commentsIn(sql: string, standardStrings: boolean, budget: { steps: numb
         "the SQL is too long to tell which shard its comments name; put one comment first",
       );
   };
-  let token = tokens.next().value;
+  const candidates = new Set<number>();
+  let last = 0;
   for (const { index } of sql.matchAll(COMMENT_START)) {
-    for (step(); token && token.end <= index; step()) token = tokens.next().value;
-    if (!token || index < token.start) found.push(index);
+    step();
+    candidates.add(index);
+    last = index;
+  }
+  const found: number[] = [];
+  const tokens = tokenize(sql, standardStrings);
+  for (let end = 0; end <= last; end = tokens.next().value?.end ?? Number.POSITIVE_INFINITY) {
+    step();
+    for (const at of commentsAfter(sql, end)) {
+      step();
+      if (candidates.has(at)) found.push(at);
+    }
   }
   return found;
 }
@@ -60,10 +75,12 @@ function literalAt(sql: string, at: number): ShardLiteral {
   const end = sql.indexOf("*/", colon);
   const value = sql.slice(colon + 1, Math.max(end, colon)).trim();
   const quoted = /^'((?:[^']|'')*)'$/.exec(value.length > MAX_COMMAND_CHARS ? "" : value)?.[1];
-  if (quoted === undefined && !/^[^\s']+$/.test(value))
+  if (quoted === undefined && (!BARE_VALUE.test(value) || NO_KEY.test(value)))
     throw fault(
       "BAD_SHARD",
-      "a shard's comment holds one value, as in /* sharding_key: 7 */ or /* shard_id: 1 */",
+      "a shard's comment holds one literal value, as in /* sharding_key: 7 */ or /* shard_id: 1 */",
+      "not_run",
+      { hint: "A parameter has no value in a comment. Write a text key as an SQL string." },
     );
   return { isKey: /key/i.test(sql.slice(at, colon)), text: quoted?.replaceAll("''", "'") ?? value };
 }
@@ -93,10 +110,29 @@ export function shardCommand(sql: string): ShardCommand | undefined {
 
 function targetOf(value: readonly Token[], isKey: boolean): ShardLiteral | "any" | "default" | undefined {
   const [first, second] = value;
-  if (value.length === 2 && isSymbol(first, "-") && second.kind === "number")
+  if (value.length === 2 && isSymbol(first, "-") && isDigits(second))
     return { isKey, text: `-${second.text}` };
   if (value.length !== 1) return undefined;
   if (wordOf(first) === "default") return "default";
   if (!isKey && first.text.toLowerCase() === "any") return "any";
-  return first.kind === "string" || first.kind === "number" ? { isKey, text: first.text } : undefined;
+  return first.kind === "string" || isDigits(first) ? { isKey, text: first.text } : undefined;
+}
+
+/** Any other number, such as 7.0 or 1_000, would be hashed as text. */
+function isDigits({ kind, text }: Token): boolean {
+  return kind === "number" && /^\d+$/.test(text);
+}
+
+/** Whether it gives a value to broker.shard, by SET or set_config, which Postgres would take as a custom setting. */
+export function setsShardOption(sql: string): boolean {
+  if (!/broker"?\."?shard\b/i.test(sql)) return false;
+  let recent: string[] = [];
+  let steps = MAX_STEPS;
+  for (const { kind, text } of tokenize(sql)) {
+    const shown = kind === "string" ? `'${text.slice(0, 20)}'` : text.slice(0, 20);
+    recent = [...recent.slice(-5), shown];
+    if (/shard/i.test(shown) && SETS_SHARD_OPTION.test(recent.join(" "))) return true;
+    if (--steps < 0) break;
+  }
+  return false;
 }
