@@ -154,6 +154,10 @@ export class Ledger {
     const unused = claims.reduce((left, { used }) => left - used, limit);
     let free = inOrder.reduce((left, holding) => left - heldBy(holding), limit);
 
+    const awaited = inOrder.some(
+      (holding, index) => Math.min(holding.claim.need, parts[index]) > heldBy(holding),
+    );
+
     return inOrder.filter((holding, index) => {
       const { claim, grant } = holding;
       const held = heldBy(holding);
@@ -162,7 +166,12 @@ export class Ledger {
       const allowance = claim.spent + part;
       const ceiling = claim.spent + claim.used + unused;
       if (allowance === grant.allowance && ceiling === grant.ceiling) return false;
-      holding.grant = { allowance, ceiling, version: grant.version + Number(allowance !== grant.allowance) };
+      holding.grant = {
+        allowance,
+        ceiling,
+        version: grant.version + Number(allowance !== grant.allowance),
+        awaited,
+      };
       holding.promised = Math.max(holding.promised, allowance);
       return true;
     });

@@ -48,6 +48,8 @@ export interface Grant {
   /** What it could have if the others gave up all that they are not using. */
   readonly ceiling: number;
   readonly version: number;
+  /** A worker is short, so this one should confirm at once. */
+  readonly awaited?: boolean;
 }
 
 export interface BackendRecord extends Origin {

@@ -113,8 +113,9 @@ export class WorkerQuota implements Quota {
     this.closed = true;
   }
 
-  take({ allowance, ceiling, version }: Grant): void {
-    if (version !== this.#version) this.hurry();
+  take({ allowance, ceiling, version, awaited }: Grant): void {
+    // A bucket's parts change with every report, so prompt confirmations would never end.
+    if (version !== this.#version) this.#rouse(awaited === true);
     this.#allowance = allowance;
     this.#version = version;
     this.#user.allow(allowance, ceiling);
