@@ -33,6 +33,8 @@ export async function check({ options }: Arguments): Promise<void> {
   await Promise.all(Array.from({ length: TENANTS_AT_ONCE }, checkSome));
   const uncached = [...tenants.values()].filter(({ cache }) => !cache).map(({ name }) => name);
   if (uncached.length > 0)
-    console.log(`The query cache is off for want of a [tenants.NAME.cache] table: ${uncached.join(", ")}`);
+    console.log(
+      `The query cache is off for tenants without a [tenants.NAME.cache] table: ${uncached.join(", ")}`,
+    );
   if (failed > 0) throw new Error(`${failed} of ${tried} connections failed`);
 }

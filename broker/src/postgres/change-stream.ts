@@ -79,9 +79,9 @@ export class ChangeStream implements BackendUser {
     });
   }
 
-  /** With the next ping, lets the server forget the WAL that has been reported. */
-  confirm(): void {
-    this.#confirmed = this.position;
+  /** With the next ping, lets the server forget the WAL up to there. */
+  confirm(position: bigint): void {
+    this.#confirmed = position;
   }
 
   ping(): void {

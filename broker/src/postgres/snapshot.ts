@@ -29,6 +29,13 @@ export class Snapshot {
     return candidates.filter((xid) => this.#hasEnded(xid)).map((xid) => xid % XID_RANGE);
   }
 
+  /** Whether one of the transactions below `limit` has ended since. */
+  endedAnyBelow(limit: number, earlier: Snapshot): boolean {
+    for (let xid = earlier.#xmax; xid < Math.min(limit, this.#xmax); xid++)
+      if (this.#hasEnded(xid)) return true;
+    return [...earlier.#running].some((xid) => xid < limit && this.#hasEnded(xid));
+  }
+
   #hasEnded(xid: number): boolean {
     return xid < this.#xmax && !this.#running.has(xid);
   }

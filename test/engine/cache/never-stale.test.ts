@@ -1,6 +1,7 @@
 import assert from "node:assert/strict";
 import { after, test } from "node:test";
 import { createClient } from "../../../client/src/index.ts";
+import { untilPool } from "../../support/admin.ts";
 import {
   APP,
   assertNoticed,
@@ -9,8 +10,10 @@ import {
   startCachingBroker,
   startStreamingPostgres,
   untilCached,
+  WATCHER,
 } from "../../support/cache.ts";
 import { openClient, TRANSPORTS } from "../../support/clients.ts";
+import { startRelay } from "../../support/relay.ts";
 import { until } from "../../support/wait.ts";
 
 // Only a session that asks for it waits for a standby. None comes, and the broker's stream must not pass for one.
@@ -216,6 +219,60 @@ test("grants and roles are noticed, also when changed from another database", as
   assert.deepEqual(await untilCached(noon), inTokyo);
 });
 
+test("what is made and dropped again between a fill's two barriers leaves no result behind", async (t) => {
+  const relay = await startRelay(postgres.port);
+  const cache = { url: postgres.urlFor({ ...WATCHER, port: relay.port }) };
+  const settings = { search_path: "ahead, public" };
+  const { broker, sql, plain } = await startCachingBroker(
+    cachingTenant(postgres, { cache, settings, pool: { max: 1 } }),
+  );
+  t.after(() => Promise.all([broker.close(), relay.close()]));
+  await owner.query(`create schema ahead; create table log (n int); create table real as select 1 as n;
+    create table extra as select 2 as n; create function one(bigint) returns int language sql stable return 1;
+    create table rows as select 1 as n; alter table rows enable row level security, force row level security;
+    create policy base on rows using (true)`);
+  await postgres.query(
+    "create role limited; create policy narrow on rows as restrictive to limited using (false)",
+  );
+  const changer = await postgres.connect();
+  const cases = [
+    [
+      "real",
+      "create table ahead.real as select 2 as n; grant select on ahead.real to app",
+      "drop table ahead.real",
+    ],
+    ["real", "alter table extra inherit real", "alter table extra no inherit real"],
+    [
+      "one(1) n",
+      "create function one(int) returns int language sql stable return 2",
+      "drop function one(int)",
+    ],
+    ["rows", "create policy brief on rows as restrictive using (false)", "drop policy brief on rows"],
+    ["rows", "grant limited to app", "revoke limited from app"],
+  ];
+  let id = 0;
+  for (const [from, make, drop] of cases) {
+    for (const begunEarly of [false, true]) {
+      const select = (id) => read(`select n from ${from} where $1::int is not null`, [id], sql);
+      await untilCached(select(0));
+      if (begunEarly) await changer.query(`begin; ${make}`).then(run("insert into log values (1)"));
+      let filling: Promise<unknown>;
+      // The pool's one backend is held, so that the fill waits behind its first barrier.
+      await plain.transaction(async (tx) => {
+        await tx`select`;
+        filling = select(++id)();
+        await untilPool(broker, "shop", { waiting: 1 });
+        relay.blackhole();
+        await changer.query(`${begunEarly ? "" : `begin; ${make};`} insert into log values (1); commit`);
+      });
+      assert.notDeepEqual(await filling, [{ n: 1 }], make);
+      await changer.query(`${drop}; insert into log values (1)`);
+      relay.heal();
+      assert.deepEqual(await untilCached(select(id)), [{ n: 1 }], make);
+    }
+  }
+});
+
 test("an entry belongs to its login, parameters, settings and format", async () => {
   await owner.query(`
     create table notes as select name from unnest(array['ann', 'bob']) name;
@@ -312,6 +369,10 @@ test("what the stream cannot vouch for is never cached, and the reply says why",
     create aggregate shaky_sum(int) (sfunc = shaky, stype = int);
     create domain past as date check (value < current_date);
     create type pair as (n int);
+    create type coin as enum ('heads');
+    create function toss(int) returns coin language sql return 'heads'::coin;
+    create cast (int as coin) with function toss as assignment;
+    create function cast_on_return() returns coin language sql stable as 'select 1';
     create function pair_json(pair) returns json language sql return '1'::json;
     create cast (pair as json) with function pair_json`);
   const refused = [
@@ -332,6 +393,7 @@ test("what the stream cannot vouch for is never cached, and the reply says why",
     ["select 1 ### 2", "function: shaky"],
     ["select shaky_sum(1)", "function: shaky"],
     ["select to_json(row(1)::pair)", "function: pair_json"],
+    ["select cast_on_return()", "function: toss"],
     ["table by_policy", "clock"],
     ["select today()", "clock"],
     ["select '2000-01-01'::past", "clock"],

@@ -2,7 +2,7 @@ import { tableKey } from "../../postgres/change-stream.ts";
 import { Server } from "../../postgres/message-types.ts";
 import { Pipeline } from "../../postgres/pipeline.ts";
 import { BEGIN, COMMIT } from "../../postgres/reset.ts";
-import { readError } from "../../postgres/server-messages.ts";
+import { QueryError, readError } from "../../postgres/server-messages.ts";
 import { Prepared } from "../../postgres/statement-cache.ts";
 import type { BackendLease } from "../backends/backend-lease.ts";
 import { writePreamble } from "../backends/boundaries.ts";
@@ -102,17 +102,23 @@ class Analyzer {
       this.#pipeline.prepare(new Prepared("", sql, 0), sql);
     });
     if (!parsed) uses.refuse("not_a_read");
-    while (await this.#describeMore());
+    try {
+      while (await this.#describeMore());
+    } catch (error) {
+      // A missing right or object. Asking again would only log the tree again.
+      if (!(error instanceof QueryError && error.code.startsWith("42"))) throw error;
+      uses.refuse("not_analyzed");
+    }
 
-    // A time with a zone takes today's offset when its text gives none.
-    const fromText = [...uses.literalTypes, ...uses.parameterTypes];
-    if (this.#holdAny(uses.castTypes, CLOCK_TYPES) || this.#holdAny(fromText, ["timetz"]))
+    // A time with a zone takes today's offset when it is given none.
+    if (this.#holdAny(uses.castTypes, CLOCK_TYPES) || this.#holdAny(uses.types, ["timetz"]))
       uses.refuse("clock");
     if (this.#holdAny(uses.literalTypes, CLOCK_TYPES) && this.#texts.some(literalMayReadClock))
       uses.refuse("clock");
     const fromHex = (hex: string): string => Buffer.from(hex, "hex").toString("latin1");
     return {
-      refusal: uses.refusal,
+      // A copy, since a part of a string keeps the whole tree alive.
+      refusal: structuredClone(uses.refusal),
       tables: this.#relations.map(({ rawSchema, rawName }) => tableKey(fromHex(rawSchema), fromHex(rawName))),
       scope: this.#scope(),
       takesDates: this.#holdAny(uses.parameterTypes, CLOCK_TYPES),
@@ -137,6 +143,10 @@ class Analyzer {
   /** Looks up the objects that have been named since the last call. False when there are none. */
   async #describeMore(): Promise<boolean> {
     const uses = this.#uses;
+    // Postgres casts the result of a function's body after it has printed the tree.
+    if (this.#texts.length > 1)
+      for (const { assignmentCasts } of this.#types.values())
+        for (const cast of assignmentCasts) uses.functions.add(cast);
     const kinds = Object.keys(this.#described) as Kind[];
     if (kinds.every((kind) => uses[kind].size === this.#described[kind])) return false;
     if (kinds.reduce((sum, kind) => sum + uses[kind].size, 0) > MAX_OBJECTS) {

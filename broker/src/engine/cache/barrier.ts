@@ -14,7 +14,6 @@ import { type ServerFacts, SILENCE_MS } from "./requirements.ts";
 /** After this long, reads go to the database instead. */
 const PATIENCE_MS = 250;
 const HEARTBEAT_MS = 1000;
-const LOOK_DURING_FILLS_MS = 10;
 /** Time for another session's commit to flush the WAL, so that the broker need not. */
 const FLUSH_AFTER_MS = 2;
 const MAX_COUNTED_XIDS = 2000;
@@ -46,6 +45,7 @@ export interface Mark {
   readonly snapshot: Snapshot;
   /** The version of the scope that was being watched. */
   readonly digested: number;
+  readonly traces: number;
   /** How many commits had been streamed and were visible, and how many of those were empty. */
   readonly commits: number;
   readonly emptyCommits: number;
@@ -61,8 +61,9 @@ interface Look {
   readonly newCatalogRows: boolean;
 }
 
-/** DDL that was done and undone between two looks leaves the digest as it was, but shows on the stream. */
+/** Whether DDL may have been done and undone in between. For a role's attributes, only the stream can tell. */
 export function mayHideDdl(before: Mark, after: Mark): boolean {
+  if (after.traces !== before.traces) return true;
   return after.emptyCommits > before.emptyCommits && after.commits - before.commits > 1;
 }
 
@@ -90,7 +91,6 @@ export class Barrier implements ChangeListener {
   #snapshot: Snapshot | undefined;
   #busy = true;
   #wantsInvalidations = false;
-  #fills = 0;
   #commits = 0;
   #emptyCommits = 0;
   #heartbeatAtMs = 0;
@@ -130,15 +130,6 @@ export class Barrier implements ChangeListener {
     return this.passed();
   }
 
-  /** While one runs, the catalogs are looked at more often, so that a change is seen before it can be undone. */
-  fillStarted(): void {
-    this.#fills++;
-  }
-
-  fillEnded(): void {
-    this.#fills--;
-  }
-
   /** Whether a query that starts now could miss a change to them that has been reported already. */
   isUnsettled(tables: readonly string[]): boolean {
     for (const commit of this.#unsettled.values())
@@ -151,7 +142,6 @@ export class Barrier implements ChangeListener {
     if (this.#unsettled.size > MAX_UNSETTLED)
       throw new Error("commits come faster than they can be followed");
     this.#events.tablesChanged(commit.tables);
-    if (this.#fills > 0) this.#wake?.();
   }
 
   advanced(): void {
@@ -163,8 +153,7 @@ export class Barrier implements ChangeListener {
     for (;;) {
       this.#requireConnections();
       await this.#round();
-      if (this.#waiting.length === 0)
-        await this.#sleep(this.#fills > 0 ? LOOK_DURING_FILLS_MS : HEARTBEAT_MS);
+      if (this.#waiting.length === 0) await this.#sleep(HEARTBEAT_MS);
     }
   }
 
@@ -184,9 +173,10 @@ export class Barrier implements ChangeListener {
     const isWanted = this.#served.length > 0;
     const wantsInvalidations = this.#wantsInvalidations;
     this.#wantsInvalidations = false;
+    const { position } = this.#stream;
     const look = await this.#look();
     if (wantsInvalidations || look.newCatalogRows) await this.#awaitInvalidations(look.snapshot);
-    if (atMs - this.#heartbeatAtMs >= HEARTBEAT_MS) await this.#heartbeat(atMs);
+    if (atMs - this.#heartbeatAtMs >= HEARTBEAT_MS) await this.#heartbeat(atMs, position);
     if (isWanted) await this.#catchUp(look);
     this.#requireConnections();
     const { snapshot } = look;
@@ -197,9 +187,16 @@ export class Barrier implements ChangeListener {
       if (empty) this.#emptyCommits++;
     }
     this.#inRound = this.#refusing = false;
-    if (!isWanted) return;
-    const { digested } = this.catalog;
-    this.mark = { atMs, snapshot, digested, commits: this.#commits, emptyCommits: this.#emptyCommits };
+    if (!isWanted && snapshot !== this.mark?.snapshot) return;
+    const { digested, traces } = this.catalog;
+    this.mark = {
+      atMs,
+      snapshot,
+      digested,
+      traces,
+      commits: this.#commits,
+      emptyCommits: this.#emptyCommits,
+    };
     for (const waiter of this.#served.splice(0)) waiter(this.mark);
   }
 
@@ -217,7 +214,7 @@ export class Barrier implements ChangeListener {
     this.#busy = text !== this.#snapshot?.text;
     if (this.#busy && !readNews) return this.#look(true);
     if (this.#busy) this.#snapshot = new Snapshot(text);
-    const news = readNews?.();
+    const news = readNews?.(this.#snapshot as Snapshot);
     if (news?.changed) this.#events.catalogChanged(news.roleSettingsChanged);
     const newCatalogRows = news !== undefined && (news.changed || news.grew);
     return { snapshot: this.#snapshot as Snapshot, inserted, flushed, newCatalogRows };
@@ -232,10 +229,10 @@ export class Barrier implements ChangeListener {
     }
   }
 
-  /** Comes after a look, which has shown that the server's configuration is as it was. */
-  async #heartbeat(nowMs: number): Promise<void> {
+  /** The slot keeps dead catalog rows until a later position is confirmed, and so until a look has counted them. */
+  async #heartbeat(nowMs: number, positionBeforeLook: bigint): Promise<void> {
     this.#heartbeatAtMs = nowMs;
-    if (!this.#server.takenForStandby) this.#stream.confirm();
+    if (!this.#server.takenForStandby) this.#stream.confirm(positionBeforeLook);
     this.#stream.ping();
     const [slot] = await queryRows(this.#backend, SILENCE_MS, RETAINS_TOO_MUCH, [this.#stream.slot]);
     if (slot?.[0] !== "f") throw new Error("the slot held more WAL than max_wal_size, or is gone");

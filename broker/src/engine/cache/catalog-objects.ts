@@ -40,6 +40,8 @@ export interface Type {
   readonly checks: readonly string[];
   /** Functions that `to_json` would call for it. */
   readonly jsonCasts: readonly string[];
+  /** Users' functions that cast to it without being asked. */
+  readonly assignmentCasts: readonly string[];
 }
 
 export interface CatalogObjects {
@@ -72,7 +74,9 @@ const QUERIES: Record<Kind, string> = {
         || array(select rngsubtype from pg_range where t.oid in (rngtypid, rngmultitypid)), 0::oid) as parts,
       array(select conbin::text from pg_constraint where contypid = t.oid and conbin is not null) as checks,
       array(select castfunc from pg_cast where castsource = t.oid and t.oid >= ${FIRST_USER_OID}
-        and casttarget in ('json'::regtype, 'jsonb'::regtype) and castfunc <> 0) as "jsonCasts"
+        and casttarget in ('json'::regtype, 'jsonb'::regtype) and castfunc <> 0) as "jsonCasts",
+      array(select castfunc from pg_cast c where casttarget = t.oid and c.oid >= ${FIRST_USER_OID}
+        and castcontext <> 'e' and castfunc <> 0) as "assignmentCasts"
     from pg_type t where t.oid = any($1)`,
 };
 

@@ -1,4 +1,6 @@
+import type { TextValue } from "../../postgres/message-writer.ts";
 import { type Pipeline, TextRows } from "../../postgres/pipeline.ts";
+import type { Snapshot } from "../../postgres/snapshot.ts";
 import { ROLE_SETTINGS } from "../../postgres/surveyor.ts";
 import { FIRST_USER_OID } from "./catalog-objects.ts";
 
@@ -28,21 +30,47 @@ const WATCHED_ROWS = [
   "pg_type where typname = any($3)",
   "pg_enum where enumtypid = any($4::oid[])",
   "pg_constraint where contypid = any($4)",
-  ...["pg_ts_config", "pg_ts_config_map", "pg_ts_dict"].map((name) => `${name} where $5::text[] <> '{}'`),
+  "pg_ts_config where oid > 0 and $5::text[] <> '{}'",
+  "pg_ts_config_map where mapcfg > 0 and $5 <> '{}'",
+  "pg_ts_dict where $5 <> '{}'",
   ...["pg_operator", "pg_opclass", "pg_cast", "pg_collation"].map(
     (name) => `${name} where oid >= ${FIRST_USER_OID}`,
   ),
-  "pg_namespace where not starts_with(nspname, 'pg_t')",
+  "pg_namespace where oid > 0 and not starts_with(nspname, 'pg_t')",
   "pg_database where datname = current_database()",
-  "pg_auth_members",
+  "pg_auth_members where roleid > 0",
 ];
+
+/** Those through which the rows above are found. A scan also counts their entries for rows that it cannot see. */
+const INDEXES = `pg_class_relname_nsp pg_rewrite_rel_rulename pg_policy_polrelid_polname pg_inherits_parent
+  pg_proc_proname_args_nsp pg_type_typname_nsp pg_constraint_contypid pg_ts_config_oid pg_ts_config_map
+  pg_operator_oid pg_opclass_oid pg_cast_oid pg_collation_oid pg_namespace_oid
+  pg_auth_members_role_member pg_auth_members_member_role pg_constraint_conrelid_contypid_conname`;
+const ENTRIES_READ = INDEXES.split(/\s+/)
+  .map((name) => `pg_stat_get_xact_tuples_returned('${name}_index'::regclass)`)
+  .join(" + ");
+
+/** Above the id of every transaction that has begun to write. */
+const NEXT_XID = "select xid::text::int8 + age(xid::xid) from pg_snapshot_xmax(pg_current_snapshot()) xid";
 
 /** Any change to a row gives it a new xmin, and VACUUM and ANALYZE do not. Only superusers may see that of a role. */
 function digestSql(major: number): string {
   const catalogs = major >= 15 ? [...WATCHED_ROWS, "pg_parameter_acl"] : WATCHED_ROWS;
-  return `select sum(hashtextextended(version, 0)), ${ROLE_SETTINGS} from (
+  const digest = `select sum(hashtextextended(version, 0)) from (
     select concat_ws(' ', oid, rolname, rolsuper, rolinherit, rolbypassrls, rolcanlogin) from pg_roles
     ${catalogs.map((rows) => `union all select xmin::text from ${rows}`).join("\n")}) watched (version)`;
+  return `select ${ENTRIES_READ}, (${digest}), ${ENTRIES_READ}, ${ROLE_SETTINGS}`;
+}
+
+interface Reading {
+  readonly digest: string;
+  readonly indexEntries: number;
+  readonly roleSettings: string;
+}
+
+function readingOf(row: readonly TextValue[]): Reading {
+  const [before, digest, after, roleSettings] = row as string[];
+  return { digest, indexEntries: Number(after) - Number(before), roleSettings };
 }
 
 export interface CatalogNews {
@@ -59,11 +87,18 @@ export class CatalogWatch {
   digested = 0;
   /** A digest of ALTER ROLE SET and ALTER DATABASE SET, to compare with that of a backend's survey. */
   roleSettings: string | undefined;
+  /**
+   * Goes up when a watched row may have come and gone, as a table does that hides another for a moment. That
+   * leaves the digest as it was, but not the number of index entries.
+   */
+  traces = 0;
   readonly #sql: string;
+  /** A transaction below this may have made an entry that has been counted, and is yet to commit. */
+  #suspectBelow = 0;
   /** Each item with the version of the scope that added it. */
   readonly #items = PARTS.map(() => new Map<string, number>());
   #version = 1;
-  #last: { readonly parameters: readonly string[]; readonly digest: string } | undefined;
+  #last: (Reading & { readonly parameters: readonly string[]; readonly snapshot: Snapshot }) | undefined;
 
   constructor(major: number) {
     this.#sql = digestSql(major);
@@ -92,7 +127,7 @@ export class CatalogWatch {
   }
 
   /** The pipeline must have one snapshot throughout. Call the result once it has succeeded. */
-  write(pipeline: Pipeline): () => CatalogNews {
+  write(pipeline: Pipeline): (snapshot: Snapshot) => CatalogNews {
     const last = this.#last;
     const version = this.#version;
     const grew = this.hasGrown;
@@ -100,13 +135,19 @@ export class CatalogWatch {
     const answers = new TextRows();
     if (grew && last) pipeline.runOwn(this.#sql, last.parameters, answers);
     pipeline.runOwn(this.#sql, parameters, answers);
-    return () => {
-      const [digest, roleSettings] = answers.rows.at(-1) as string[];
-      const roleSettingsChanged = last !== undefined && roleSettings !== this.roleSettings;
-      this.#last = { parameters, digest };
+    pipeline.runOwn(NEXT_XID, [], answers);
+    return (snapshot) => {
+      const [nextXid] = answers.rows.pop() as string[];
+      const ofLastScope = readingOf(answers.rows[0]);
+      const reading = readingOf(answers.rows[answers.rows.length - 1]);
+      const recounted = ofLastScope.indexEntries !== last?.indexEntries;
+      if (last && (recounted || snapshot.endedAnyBelow(this.#suspectBelow, last.snapshot))) this.traces++;
+      if (recounted || grew) this.#suspectBelow = Number(nextXid);
+      this.#last = { ...reading, parameters, snapshot };
       this.digested = version;
-      this.roleSettings = roleSettings;
-      const changed = roleSettingsChanged || (last !== undefined && answers.rows[0][0] !== last.digest);
+      this.roleSettings = reading.roleSettings;
+      const roleSettingsChanged = last !== undefined && reading.roleSettings !== last.roleSettings;
+      const changed = roleSettingsChanged || (last !== undefined && ofLastScope.digest !== last.digest);
       return { changed, roleSettingsChanged, grew };
     };
   }

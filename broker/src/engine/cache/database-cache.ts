@@ -13,7 +13,7 @@ import { Watcher } from "./watcher.ts";
 /** Postgres logs the tree of each analysis, so SQL that is different every time must not bring one every time. */
 const ANALYSES_AT_ONCE = 1000;
 const ANALYSES_PER_MS = 1 / 1000;
-const ANALYSIS_ATTEMPTS = 3;
+const ANALYSIS_ATTEMPTS = 4;
 
 const NOT_ANALYZED: Miss = { reason: "not_analyzed" };
 
@@ -62,6 +62,7 @@ export class DatabaseCache {
   empty(): void {
     this.generation++;
     this.#analyses.clear();
+    this.#allowance.analyses = ANALYSES_AT_ONCE;
     for (const statement of this.#statements) {
       this.#setup.invalidated(statement.entryKeys.size);
       this.store.remove(statement);
@@ -97,7 +98,9 @@ export class DatabaseCache {
     if (known) return known;
     const learning = this.#learn(key, pool, work, barrier)
       .catch(() => NOT_ANALYZED)
-      .finally(() => this.#analyses.get(key) === learning && this.#analyses.delete(key));
+      .finally(() => {
+        if (this.#analyses.get(key) === learning) this.#analyses.delete(key);
+      });
     this.#analyses.set(key, learning);
     return learning;
   }

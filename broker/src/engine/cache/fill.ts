@@ -45,7 +45,6 @@ export class Fill implements Filling {
     this.#before = barrier.mark as Mark;
     this.#version = statement.version;
     this.#unsettled = barrier.isUnsettled(statement.analysis.tables);
-    barrier.fillStarted();
   }
 
   writeBefore(pipeline: Pipeline): void {
@@ -96,7 +95,6 @@ export class Fill implements Filling {
   }
 
   #end(): Follower[] {
-    this.#setup.barrier.fillEnded();
     this.#setup.ended();
     return this.followers;
   }

@@ -23,9 +23,11 @@ const SETTINGS = {
   application_name: APPLICATION_NAME,
   search_path: "pg_catalog",
   default_transaction_isolation: "repeatable read",
-  default_transaction_read_only: "off",
   synchronous_commit: "local",
   plan_cache_mode: "force_generic_plan",
+  // The digest of the catalogs relies on their indexes. What this adds to its cost must not change the rest of its plan.
+  enable_seqscan: "off",
+  max_parallel_workers_per_gather: "0",
   jit: "off",
   statement_timeout: "0",
   wal_sender_timeout: String(SILENCE_MS),
@@ -35,7 +37,7 @@ const SETTINGS = {
 };
 
 /** The last is asked only because some managed servers refuse it. */
-const QUESTIONS = `select current_setting('wal_level'), pg_is_in_recovery(),
+const QUESTIONS = `select current_setting('wal_level'), current_setting('track_counts'), pg_is_in_recovery(),
   current_setting('synchronous_standby_names'), ${ORIGIN}, extract(epoch from pg_conf_load_time()),
   case when not pg_is_in_recovery() then pg_current_wal_insert_lsn() end`;
 
@@ -70,9 +72,10 @@ export function watcherConnector(tenant: TenantConfig, login: LoginConfig, datab
 
 export async function askServer(backend: Backend, onConnect: readonly string[]): Promise<ServerFacts> {
   const [row] = await queryRows(backend, SILENCE_MS, QUESTIONS);
-  const [walLevel, inRecovery, standbys, origin, configuredAt] = row as string[];
+  const [walLevel, tracksCounts, inRecovery, standbys, origin, configuredAt] = row as string[];
   let problem: string | undefined;
   if (walLevel !== "logical") problem = `wal_level is ${walLevel}, and must be logical`;
+  else if (tracksCounts !== "on") problem = "track_counts is off, and must be on";
   else if (inRecovery === "t") problem = "the server is a standby";
   else if (onConnect.some((sql) => wordOf(leadingTokens(sql, 1)[0]) !== "set"))
     problem = "on_connect has a statement other than SET, which could give each backend a different session";
