@@ -16,17 +16,18 @@ const STARTS_STATEMENT = /^[\s(]*(select|insert|update|delete|merge|with)\b/i;
 export function compileFor(host: Runner, query: Fragment): Statement {
   return query.compile((part, text) => {
     const guest = Query.runnerOf(part) ?? host;
-    // What both inherited is the host's to override, as in sql.with({ timeout }).transaction([sql`...`]).
-    for (const [depth, layer] of guest.layers.entries()) {
-      if (host.layers[depth] === layer) continue;
+    for (const layer of guest.layers) {
       for (const key in layer) {
-        if (key in OPTIONS && !isKept(key, layer, guest.options, host.options))
+        // What both inherited is the host's to override, as in sql.with({ timeout }).transaction([sql`...`]).
+        // Not so a shard, on which the query would meet other rows.
+        const counts = key in OPTIONS && (/^shard/.test(key) || !host.layers.includes(layer));
+        if (counts && !isKept(key, layer, guest.options, host.options))
           checkOptions("A nested query", { [key]: true }, {});
       }
-      // A condition or an ordering means the same on any database. A whole statement does not.
-      if (layer.token && loginOf(guest) !== loginOf(host))
-        complain("The query has another url or token", part === query || STARTS_STATEMENT.test(text));
     }
+    // A condition or an ordering means the same on any database. A whole statement does not.
+    if (!host.layers.includes(guest.layers[0]) && loginOf(guest) !== loginOf(host))
+      complain("The query has another url or token", part === query || STARTS_STATEMENT.test(text));
   });
 }
 
