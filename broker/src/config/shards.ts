@@ -45,8 +45,7 @@ function misrouting(before: TenantConfig, after: TenantConfig): string | undefin
   if (before.shardKeyType !== after.shardKeyType)
     return "shard_key_type cannot change in a reload, which would misroute keys";
   for (const [index, shard] of after.shards.entries()) {
-    // The URL tells apart shards that are schemas of one database.
-    for (const isSame of [sameUrl, sameDatabase]) {
+    for (const isSame of [sameSchema, sameDatabase]) {
       if (isSame(before.shards[index], shard)) break;
       const was = before.shards.findIndex((other) => isSame(other, shard));
       if (was !== -1) return `shards[${index}] was shard ${was}, and a new order would misroute keys`;
@@ -55,8 +54,11 @@ function misrouting(before: TenantConfig, after: TenantConfig): string | undefin
   return undefined;
 }
 
-function sameUrl(a: ShardConfig, b: ShardConfig): boolean {
-  return a.url === b.url;
+/** Tells apart shards that are schemas of one database, also when their passwords or hosts change too. */
+function sameSchema(a: ShardConfig, b: ShardConfig): boolean {
+  const schemaOf = ({ url }: ShardConfig): string =>
+    String(splitDatabaseUrl(url).parameters.filter(([name]) => /schema$|^search_path$|^options$/.test(name)));
+  return a.url === b.url || (sameDatabase(a, b) && schemaOf(a) === schemaOf(b));
 }
 
 /** Replicas count, since one may have been promoted. */
