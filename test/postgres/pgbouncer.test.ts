@@ -45,6 +45,10 @@ const broker = await startBroker({
     ),
     ...Object.fromEntries(Object.keys(SHARING).map((name) => [name, tenant(name, { pool: { min: 0 } })])),
     hasty: tenant("hasty"),
+    schemas: {
+      pool: { min: 0 },
+      shards: ["a", "b"].map((path) => `${poolers.stock.url}?search_path=${path}`),
+    },
     sessions: tenant("stock", { settings, pool_mode: "session" }),
     wide: tenant("stock", { settings, pool: { min: 0, max: 4 } }),
     mistaken: tenant("stock", {}, { password: "wrong" }),
@@ -155,6 +159,17 @@ for (const name of Object.keys(SHARING)) {
     }
   });
 }
+
+test("behind a session pooler, a wire client does not take one shard's schema to the next", async (t) => {
+  const client = await wireClient(t, "schemas");
+  const paths = [];
+  for (const shard of [0, 1, 0]) {
+    await client.query(`set shard to ${shard}`);
+    await client.query("set work_mem = '7MB'");
+    paths.push((await client.query("show search_path")).rows[0].search_path);
+  }
+  assert.deepEqual(paths, ["a", "b", "a"]);
+});
 
 test("broker check tells the two modes apart", async () => {
   const [session, transaction] = await Promise.all([

@@ -45,6 +45,7 @@ export async function startShards() {
         idempotency: true,
         shards: ["a", "b"].map((name) => `${postgres.url}?schema=${name}`),
       },
+      prepared: { ...sharded, on_connect: ["select set_config('search_path', current_database(), false)"] },
       plain: { url: postgres.url, pool: sharded.pool },
       bigints: { ...sharded, shard_key_type: "bigint" },
       texts: { ...sharded, shard_key_type: "text" },

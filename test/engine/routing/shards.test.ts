@@ -120,6 +120,10 @@ for (const transport of TRANSPORTS) {
       const sql = clientOf(t, transport);
       const [first, second] = [0, 1].map((shard) => sql.with({ shard }));
       await fails(first.transaction([first`select 1`, second`select 1`]), { outcome: "not_run" });
+      const user = sql.with({ shardKey: keyOn[0] });
+      await fails(first.with({ shard: 1 }).transaction([first`select 1`]), { outcome: "not_run" });
+      await fails(user.with({ shardKey: keyOn[1] })`select (${user`select 1`})`, { outcome: "not_run" });
+      await user.with({ timeout: 5000 }).transaction([user`select 1`]);
       await fails(first.transaction([first`/* shard_id: 1 */ select 1`]), REFUSED);
       const crossing = first.transaction(async (tx) => {
         await tx`insert into notes values ('crossed')`;
@@ -262,6 +266,14 @@ test("a reload may move a shard, but not change their number, order or key type"
   assert.deepEqual([await shop.value(WHERE, [], { shard: 1 }), await shop.value(WHERE)], ["s2", "s1"]);
   assert.equal((await hangUp(own, configOf({ shards: [a, c] }))).msg, "reloaded");
   assertFailure(await shop.query(WHERE), "400 BAD_SHARD not_run");
+
+  const schemas = (names, more = "") =>
+    configOf({ shards: names.map((name) => `${a}?schema=${name}${more}`) });
+  assert.equal((await hangUp(own, configOf({ shards: [`${a}?schema=x`, c] }))).msg, "reloaded");
+  assert.match(
+    JSON.stringify(await hangUp(own, schemas(["y", "x"], "&password=new"))),
+    /shards\[1\] was shard 0/,
+  );
 
   own.rewrite(configOf({ shards: [a, `${b}_missing`] }));
   const { code, stdout, stderr } = await runCli(["check", "--config", own.configFile]);

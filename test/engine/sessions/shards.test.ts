@@ -188,6 +188,35 @@ test("settings and prepared statements follow a driver, though a type's OID diff
   }
 });
 
+test("only the client's own settings follow it, and not those that a shard starts with", async (t) => {
+  const client = await open(t, "prepared");
+  const on = (shard, sql) => client.run(`/* shard_id: ${shard} */ ${sql}`);
+  const READ = "select current_setting('search_path') || ' ' || current_setting('work_mem')";
+  for (const shard of [0, 1, 0]) {
+    await on(1 - shard, "set work_mem = '7MB'");
+    await on(1 - shard, READ);
+    assert.equal(await on(shard, READ), `s${shard} 7MB`);
+  }
+  await on(0, "set search_path = s1");
+  await on(1, "set work_mem = '8MB'");
+  assert.equal(await on(0, READ), "s1 8MB");
+});
+
+test("a prepared statement keeps its types on one shard, and declares no other shard's OID", async (t) => {
+  const client = await open(t);
+  const prepare = (name, sql) => client.ask(w.parse(name, sql), w.describe("S", name), w.SYNC);
+  const run = (name, values) => client.ask(w.bind(name, values), w.execute(), w.SYNC);
+  await client.run("/* shard_id: 1 */ create table typed (n bigint, m mood)");
+  await client.run("set shard to 0");
+  await client.run("create table typed (n int, m mood); create type other as enum ('glad')");
+  await prepare("write", "insert into typed values ($1, $2)");
+  await prepare("read", "select m from typed");
+  await client.run("alter table typed alter m type other using m::text::other");
+  assert.equal(w.errorOf(await run("read"))?.code, "0A000");
+  await client.run("set shard to 1");
+  assert.equal(w.typesOf(await run("write", ["1", "glad"])), "2CZ");
+});
+
 test("LISTEN goes on after a change of shard, and UNLISTEN ends it on all", async (t) => {
   const [listener, sender] = [await open(t), await open(t)];
   const notify = (shard, channel) => sender.run(`/* shard_id: ${shard} */ notify ${channel}, '${shard}'`);

@@ -33,6 +33,9 @@ export class ClientStatement {
   /** What the client was told, and may rely on without asking again. */
   toldTypes: readonly number[] | undefined;
   toldColumns: readonly Column[] | undefined;
+  /** It has been on more than one shard, so what the client was told may be in another's OIDs. */
+  changedShard = false;
+  #firstOn: { readonly shard: number | undefined } | undefined;
   readonly #sql: string | undefined;
   #owner: number | "" | undefined;
   #holdsDate: boolean | undefined;
@@ -56,6 +59,11 @@ export class ClientStatement {
     return this.#holdsDate;
   }
 
+  usedOn(shard: number | undefined): void {
+    this.#firstOn ??= { shard };
+    this.changedShard ||= shard !== this.#firstOn.shard;
+  }
+
   /** Its key in a backend's cache, where clients with the same statement and settings share one entry. */
   key(prefix: string): string {
     if (prefix === this.#keyPrefix) return this.#key;
@@ -66,8 +74,11 @@ export class ClientStatement {
   }
 
   /** From now on declares the types that the client was told, as they would stay on a direct connection. */
-  holdToToldTypes(): void {
-    const types = this.toldTypes ?? [];
+  holdToToldTypes(inferred: readonly number[]): void {
+    // Another shard's OID would name another type here, or none. Zero leaves the type to the server.
+    const types = (this.toldTypes ?? []).map((told, i) =>
+      this.changedShard && isUserType(told) && isUserType(inferred[i]) ? 0 : told,
+    );
     const out = new MessageWriter(0)
       .bytes(this.definition, 0, this.definition.indexOf(0) + 1)
       .uint16(types.length);
@@ -77,9 +88,13 @@ export class ClientStatement {
   }
 }
 
+function isUserType(oid: number): boolean {
+  return oid >= FIRST_USER_OID;
+}
+
 /** Each shard has its own OIDs for the types that users create, so `acrossShards` takes any two as the same. */
 function sameType(a: number, b: number, acrossShards: boolean): boolean {
-  return a === b || (acrossShards && a >= FIRST_USER_OID && b >= FIRST_USER_OID);
+  return a === b || (acrossShards && isUserType(a) && isUserType(b));
 }
 
 export function sameTypes(a: readonly number[], b: readonly number[], acrossShards = false): boolean {

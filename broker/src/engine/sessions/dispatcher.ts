@@ -141,7 +141,7 @@ export class Dispatcher implements BorrowerKind {
 
   /** Points the route at the request's shard. True when the first message was answered or refused instead. */
   #stopsAtShards(request: readonly ClientMessage[]): boolean {
-    const { shards, route, relay, out } = this.#owner;
+    const { shards, route, relay, state, out } = this.#owner;
     if (!shards) return false;
     try {
       const answer = shards.answer(request[0]);
@@ -152,7 +152,11 @@ export class Dispatcher implements BorrowerKind {
       }
       if (request.every((message) => isBookkeeping(message) && message.type !== Frontend.Parse)) return false;
       const shard = shards.shardFor(request);
-      if (!relay) route.moveTo(shard);
+      // An answer that is awaited is about the shard where the route is now.
+      if (relay || this.waiting) return false;
+      const from = route.shard;
+      route.moveTo(shard);
+      if (shard !== from) state.leaveShard();
       return false;
     } catch (refusal) {
       if (!(refusal instanceof Fault)) throw refusal;

@@ -190,6 +190,7 @@ export class Forwarder {
   #known(name: string): ClientStatement | undefined {
     const statement = this.#session.statements.get(name);
     const which = name ? `prepared statement "${name}"` : "unnamed prepared statement";
+    if (this.#session.shards) statement?.usedOn(this.#session.route.shard);
     if (!statement) this.#reject({ code: "26000", message: `${which} does not exist` });
     return statement;
   }
@@ -309,11 +310,11 @@ export class Forwarder {
     if (!types && !columns) return prepared ?? this.#prepare(statement);
 
     if (prepared?.columns) {
-      const sharded = this.#session.shards !== undefined;
-      const typesFit = !types || sameTypes(types, prepared.parameterTypes ?? [], sharded);
-      if (typesFit && (!columns || sameColumns(columns, prepared.columns, sharded))) return prepared;
+      const { changedShard } = statement;
+      const typesFit = !types || sameTypes(types, prepared.parameterTypes ?? [], changedShard);
+      if (typesFit && (!columns || sameColumns(columns, prepared.columns, changedShard))) return prepared;
       if (checked && typesFit) return "changed";
-      if (checked) statement.holdToToldTypes();
+      if (checked) statement.holdToToldTypes(prepared.parameterTypes ?? []);
       prepared = undefined;
     }
     this.#checked = prepared ?? this.#prepare(statement);

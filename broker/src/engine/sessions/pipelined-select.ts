@@ -212,6 +212,7 @@ export class PipelinedSelect implements PipelineRequest {
 
   #recordDescription(statement: ClientStatement): void {
     this.#pool.observer.statementCache(true);
+    if (this.#owner.shards) statement.usedOn(this.#owner.route.shard);
     if (this.#batch[1].type === Frontend.Describe) statement.toldColumns = this.#prepared?.columns;
   }
 }

@@ -66,6 +66,10 @@ export class SessionState {
   /** The ParameterStatus values that the client has been told. */
   readonly #reported = new Map<string, string>();
   #startup: ReadonlyMap<string, string>;
+  /** The same without what `inherit` has added. */
+  #ownStartup: ReadonlyMap<string, string>;
+  /** What is carried only because the backend had it before the client came. Another shard may have other values. */
+  #ofShard: ReadonlyMap<string, string> = new Map();
   /** False in session mode, where nothing has to follow. */
   readonly #moves: boolean;
   readonly #owner: Owner;
@@ -86,7 +90,7 @@ export class SessionState {
 
   /** Names in `startup` are in lower case. */
   constructor(startup: ReadonlyMap<string, string>, moves: boolean, owner: Owner) {
-    this.#startup = startup;
+    this.#startup = this.#ownStartup = startup;
     this.#moves = moves;
     this.#owner = owner;
     this.#carry(startup);
@@ -104,6 +108,14 @@ export class SessionState {
     }
   }
 
+  /** Between transactions. Taking along a shard's own search_path, say, would lead back to that shard's tables. */
+  leaveShard(): void {
+    this.#startup = this.#ownStartup;
+    if (this.#ofShard.size === 0) return;
+    this.#carry(new Map([...this.#carried].filter(([name, value]) => this.#ofShard.get(name) !== value)));
+    this.#ofShard = new Map();
+  }
+
   /** Call before the greeting. A client that names no encoding gets the database's, as from Postgres. */
   start(serverEncoding = "UTF8"): void {
     const startup = new Map(this.#startup);
@@ -111,7 +123,7 @@ export class SessionState {
     // Backends have UTF-8 already, and leaving it out saves most clients a statement in every transaction.
     if (UTF8.test(encoding)) startup.delete("client_encoding");
     else startup.set("client_encoding", encoding);
-    this.#startup = startup;
+    this.#startup = this.#ownStartup = startup;
     this.#carry(startup);
     for (const [name, value] of startup) {
       const warning = overLimit(name, value, this.#owner.limits);
@@ -242,10 +254,18 @@ export class SessionState {
       else if (!failed && this.#rolledBack) trace.rolledBack();
       else if (!failed) trace.inspected();
     }
+    this.#ofShard = new Map([...settings].filter(([name, value]) => this.#isOfShard(name, value, backend)));
     this.#carry(settings);
     this.pin = this.#moves ? pin : undefined;
     if (restored.length > 0)
       await queryRows(backend, INSPECT_TIMEOUT_MS, settingsSql(restored.length), inOrder(restored).flat());
+  }
+
+  /** On-connect SQL and a pooler's stand-ins for startup values look to Postgres like the client's own SET. */
+  #isOfShard(name: string, value: string, { baseline, survey }: Backend): boolean {
+    const wasOwn = this.#carried.get(name) === value && this.#ofShard.get(name) !== value;
+    const given = [baseline.settings?.[name], baseline.custom?.[name]?.[0], survey?.missing[name]];
+    return !wasOwn && !this.#ownStartup.has(name) && given.includes(value);
   }
 
   /** To Postgres the startup values are set like any other, so they come back only when the transaction has ended. */
