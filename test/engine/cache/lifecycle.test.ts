@@ -93,6 +93,25 @@ test("a cancel or timeout ends only its own read, whether it leads or follows", 
   assert.deepEqual(await follower, [{ n: 1, id: 1 }]);
 });
 
+test("reads of a new statement share one wait for a lock, which ends when the last of them leaves", async (t) => {
+  const socket = openClient(t, "ws", { url: broker.url, token: broker.token(), cache: true }).sql;
+  const read = (options) => socket.with(options)`select n as first_time from gate`.then((rows) => rows);
+  await owner.query("begin; lock gate");
+  const abort = new AbortController();
+  const abandoned = [0, 1].map(() => fails(read({ signal: abort.signal }), { code: "ABORTED" }));
+  await untilAtGate();
+  abort.abort();
+  await Promise.all(abandoned);
+  await until(async () => (await postgres.query(atGate)).length === 0);
+
+  const reads = Array.from({ length: 20 }, () => read({}));
+  await fails(read({ timeout: 200 }), { code: "TIMEOUT" });
+  await untilAtGate();
+  await owner.query("commit");
+  const ran = (await Promise.all(reads)).filter((rows) => !rows.cached && rows.cacheMiss !== "behind");
+  assert.equal(ran.length, 1);
+});
+
 test("a table that is written all the time stops being cached, until it calms down", async () => {
   await owner.query("create table busy as select 0 as n");
   await until(

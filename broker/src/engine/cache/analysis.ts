@@ -26,14 +26,11 @@ import {
 } from "./repeatable.ts";
 import { TreeUses } from "./tree-uses.ts";
 
-const TIMEOUT_MS = 5000;
 const MAX_TREE_BYTES = 1024 * 1024;
 const MAX_OBJECTS = 2000;
 
-/** Parsing locks the statement's tables, and must not hold a backend for as long as a migration does. */
 const RECEIVE_TREES = `select pg_catalog.set_config('client_min_messages', 'log', true),
-  pg_catalog.set_config('debug_pretty_print', 'off', true), pg_catalog.set_config('lock_timeout', '100ms', true),
-  pg_catalog.set_config('check_function_bodies', 'on', true)`;
+  pg_catalog.set_config('debug_pretty_print', 'off', true), pg_catalog.set_config('check_function_bodies', 'on', true)`;
 const PRINT_TREES = "pg_catalog.set_config('debug_print_rewritten', 'on', true)";
 
 /** What a statement's result depends on. */
@@ -68,7 +65,6 @@ class TreePipeline extends Pipeline {
 export async function analyze(lease: BackendLease, work: Work): Promise<Analysis> {
   const pipeline = new TreePipeline(lease.backend);
   lease.backend.reader.maxBodyBytes = MAX_TREE_BYTES;
-  lease.watch(performance.now() + TIMEOUT_MS, () => lease.interrupt());
   try {
     writePreamble(pipeline, { settings: settingsOf(work) });
     return await new Analyzer(pipeline, work).run();

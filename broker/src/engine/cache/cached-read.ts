@@ -36,9 +36,9 @@ export class CachedRead implements Job, Follower {
   readonly #done: Done;
   readonly #statementKey: string;
   #barriers = 0;
-  /** False once it has been answered, or handed to `#request`. */
+  /** False once it has been answered, or has become an ordinary request. */
   #waiting = true;
-  #request: Job | undefined;
+  #job: Job | undefined;
   #stopped = false;
 
   /** `owner` tells the login apart from the others of the tenant, on every shard and in every database. */
@@ -85,9 +85,10 @@ export class CachedRead implements Job, Follower {
   }
 
   stop(reason: Fault): void {
+    if (this.#stopped) return;
     this.#stopped = true;
     if (this.#waiting) this.#finish(reason.with({ outcome: "not_run" }));
-    else this.#request?.stop(reason);
+    this.#job?.stop(reason);
   }
 
   #obstacle(barrier: Barrier, statement: Statement | undefined): Miss | undefined {
@@ -119,11 +120,13 @@ export class CachedRead implements Job, Follower {
   }
 
   async #learn(barrier: Barrier): Promise<void> {
-    const pool = this.#login.router.route();
-    const obstacle = await this.#cache.learn(this.#statementKey, pool, this.#work, barrier);
+    const learning = this.#cache.learn(this.#statementKey, this.#login, this.#work, barrier);
+    this.#job = learning.join();
+    const obstacle = await learning.ended;
+    this.#job = undefined;
     if (!obstacle) this.tryAgain();
     else if (!(obstacle instanceof Fault)) this.runAlone(obstacle);
-    else if (this.#work.replica) this.runAlone({ reason: "not_analyzed" });
+    else if (this.#work.replica && obstacle.code !== "57014") this.runAlone({ reason: "not_analyzed" });
     else if (this.#waiting) this.#finish(obstacle);
   }
 
@@ -163,7 +166,7 @@ export class CachedRead implements Job, Follower {
   #run(work: Work, done: Done, filling?: Fill): void {
     this.#waiting = false;
     try {
-      this.#request = new Request(this.#login, work, done, { filling }).start();
+      this.#job = new Request(this.#login, work, done, { filling }).start();
     } catch (error) {
       done(error instanceof Fault ? error : internalFault(this.#login.log, error, work.requestId), NO_TIME);
     }

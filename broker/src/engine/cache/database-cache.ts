@@ -1,11 +1,11 @@
-import { Fault } from "../../errors.ts";
 import type { Logger } from "../../log.ts";
 import type { Connector } from "../../postgres/connector.ts";
 import type { BackendPool } from "../backends/backend-pool.ts";
+import type { LoginContext } from "../routing/login-context.ts";
 import type { Work } from "../work.ts";
-import { analyze } from "./analysis.ts";
-import { type Barrier, mayHideDdl } from "./barrier.ts";
+import type { Barrier } from "./barrier.ts";
 import type { Fill } from "./fill.ts";
+import { Learning } from "./learning.ts";
 import type { Miss } from "./miss.ts";
 import { Statement, type Store } from "./store.ts";
 import { Watcher } from "./watcher.ts";
@@ -13,9 +13,6 @@ import { Watcher } from "./watcher.ts";
 /** Postgres logs the tree of each analysis, so SQL that is different every time must not bring one every time. */
 const ANALYSES_AT_ONCE = 1000;
 const ANALYSES_PER_MS = 1 / 1000;
-const ANALYSIS_ATTEMPTS = 4;
-
-const NOT_ANALYZED: Miss = { reason: "not_analyzed" };
 
 export interface DatabaseCacheSetup {
   readonly onConnect: readonly string[];
@@ -32,13 +29,11 @@ export class DatabaseCache {
   readonly watcher: Watcher;
   /** The fills that are under way, by the key of their entry. */
   readonly fills = new Map<string, Fill>();
-  /** Goes up each time that the cache is emptied. */
-  generation = 0;
   readonly #setup: DatabaseCacheSetup;
   readonly #statements = new Set<Statement>();
   /** For each table, the statements that have had a fill since it was last written. */
   readonly #readers = new Map<string, Set<Statement>>();
-  readonly #analyses = new Map<string, Promise<Miss | Fault | undefined>>();
+  readonly #learning = new Map<string, Learning>();
   readonly #originsTried = new WeakMap<BackendPool, string>();
   #allowance = { analyses: ANALYSES_AT_ONCE, atMs: 0 };
 
@@ -60,8 +55,7 @@ export class DatabaseCache {
   }
 
   empty(): void {
-    this.generation++;
-    this.#analyses.clear();
+    this.#learning.clear();
     this.#allowance.analyses = ANALYSES_AT_ONCE;
     for (const statement of this.#statements) {
       this.#setup.invalidated(statement.entryKeys.size);
@@ -92,57 +86,22 @@ export class DatabaseCache {
       this.#readers.set(table, (this.#readers.get(table) ?? new Set()).add(statement));
   }
 
-  /** Puts the statement in the store, or gives the reason that it is not there. A Fault is the pool's refusal. */
-  learn(key: string, pool: BackendPool, work: Work, barrier: Barrier): Promise<Miss | Fault | undefined> {
-    const known = this.#analyses.get(key);
-    if (known) return known;
-    const learning = this.#learn(key, pool, work, barrier)
-      .catch(() => NOT_ANALYZED)
-      .finally(() => {
-        if (this.#analyses.get(key) === learning) this.#analyses.delete(key);
-      });
-    this.#analyses.set(key, learning);
+  /** Puts the statement in the store, if it can. */
+  learn(key: string, login: LoginContext, work: Work, barrier: Barrier): Learning {
+    const known = this.#learning.get(key);
+    if (known && !known.stopped) return known;
+    const learning: Learning = new Learning({
+      login,
+      work,
+      barrier,
+      isWanted: () => this.#learning.get(key) === learning,
+      mayAnalyze: () => this.#mayAnalyze(),
+      analyzed: () => this.#allowance.analyses--,
+      keep: (analysis) => this.#add(new Statement(key, analysis, this.#dropped)),
+    });
+    this.#learning.set(key, learning);
+    void learning.ended.then(() => this.#learning.get(key) === learning && this.#learning.delete(key));
     return learning;
-  }
-
-  /**
-   * An analysis holds if the catalogs did not change while it was made. The digest can show that only for objects
-   * that were being watched already, so on a busy database a statement that names new ones is analyzed twice.
-   */
-  async #learn(
-    key: string,
-    pool: BackendPool,
-    work: Work,
-    barrier: Barrier,
-  ): Promise<Miss | Fault | undefined> {
-    const { generation } = this;
-    const borrower = {
-      lowPriority: work.lowPriority === true,
-      long: false,
-      describe: () => `request ${work.requestId}`,
-    };
-    for (let attempt = 0; attempt < ANALYSIS_ATTEMPTS && this.#mayAnalyze(); attempt++) {
-      const before = await barrier.passedByEveryBackend();
-      if (!before) return { reason: "behind" };
-      const lease = await pool.borrow(borrower).lease;
-      if (lease instanceof Fault) return lease;
-      const { survey } = lease.backend;
-      const analysis = await analyze(lease, work);
-      this.#allowance.analyses--;
-      const watchedFrom = barrier.catalog.add(analysis.scope);
-      const after = await barrier.passed();
-      if (generation !== this.generation) return undefined;
-      if (!after) return { reason: "behind" };
-      if (survey?.origin !== barrier.origin || survey.roleSettings === undefined)
-        return { reason: "other_server" };
-      if (survey.roleSettings !== barrier.catalog.roleSettings) pool.recycle("role_settings");
-      else if (
-        after.snapshot === before.snapshot ||
-        (watchedFrom <= before.digested && !mayHideDdl(before, after))
-      )
-        return this.#add(new Statement(key, analysis, this.#dropped));
-    }
-    return NOT_ANALYZED;
   }
 
   #mayAnalyze(): boolean {
