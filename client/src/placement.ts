@@ -20,14 +20,14 @@ export function compileFor(host: Runner, query: Fragment): Statement {
       for (const key in layer) {
         // What both inherited is the host's to override, as in sql.with({ timeout }).transaction([sql`...`]).
         // Not so a shard, on which the query would meet other rows.
-        const counts = key in OPTIONS && (/^shard/.test(key) || !host.layers.includes(layer));
-        if (counts && !isKept(key, layer, guest.options, host.options))
+        if (host.layers.includes(layer) && !key.includes("shard")) continue;
+        if (key in OPTIONS && !isKept(key, layer, guest.options, host.options))
           checkOptions("A nested query", { [key]: true }, {});
+        // A condition or an ordering means the same on any database. A whole statement does not.
+        if (key === "token" && layer[key] && loginOf(guest) !== loginOf(host))
+          complain("The query has another url or token", part === query || STARTS_STATEMENT.test(text));
       }
     }
-    // A condition or an ordering means the same on any database. A whole statement does not.
-    if (!host.layers.includes(guest.layers[0]) && loginOf(guest) !== loginOf(host))
-      complain("The query has another url or token", part === query || STARTS_STATEMENT.test(text));
   });
 }
 
