@@ -7,7 +7,16 @@ import { startPostgres } from "../support/postgres.ts";
 import { assertFailure, closedGate, untilWaitingOn } from "../support/queries.ts";
 import { startRelay } from "../support/relay.ts";
 import { until } from "../support/wait.ts";
-import { dial, errorOf, password, startup, WireClient } from "../support/wire-client.ts";
+import {
+  dial,
+  errorOf,
+  parse,
+  password,
+  SYNC,
+  startup,
+  typesOf,
+  WireClient,
+} from "../support/wire-client.ts";
 import { connectToEach, killWorker } from "../support/workers.ts";
 
 const MiB = 1024 * 1024;
@@ -197,6 +206,13 @@ test("wire clients on both workers share one burst", async (t) => {
       )),
     );
   assert.deepEqual(codes.toSorted(), [...Array(3).fill("53400"), ...Array(5).fill("ok")]);
+});
+
+test("a bare Parse does not wait for a backend that another worker's client holds", async (t) => {
+  const [{ client: holder }, { client: other }] = [await logIn(t, "one"), await logIn(t, "one")];
+  await holder.run("begin");
+  assert.equal(typesOf(await other.ask(parse("named", "select"), SYNC)), "1Z");
+  await holder.run("commit");
 });
 
 test("max_clients counts the clients of all workers, and a place that comes free is for any", async (t) => {

@@ -155,6 +155,14 @@ export class Pool<R> {
     return borrower;
   }
 
+  /** Whether other processes have all that such a borrower could be given. */
+  isHeldElsewhere(kind: BorrowerKind): boolean {
+    if (!this.#shareQuotas) return false;
+    return (
+      (kind.long && this.#shares.longRoom === 0) || (this.#sizer.cappedOut && this.#resources.parked === 0)
+    );
+  }
+
   /** Whether such a borrower would get an idle resource, perhaps after validation, without waiting for another. */
   canLendNow(kind: BorrowerKind): boolean {
     return this.#state === "open" && !this.#paused && this.#queue.wouldServe(kind, this.#resources.parked);

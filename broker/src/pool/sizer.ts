@@ -74,6 +74,11 @@ export class Sizer<R> implements CapMember {
     return this.#shortForWaiters > 0 || this.#shortForMin > 0;
   }
 
+  /** The cap leaves no room, and nothing is opening or closing. */
+  get cappedOut(): boolean {
+    return this.#cap?.isFull(this) === true && !this.#cap.undecided && this.size === this.#resources.live;
+  }
+
   now(): number {
     return this.#context.clock.now();
   }
@@ -230,11 +235,9 @@ export class Sizer<R> implements CapMember {
 
   #reviewWarmings(now: number): void {
     if (this.#cap?.undecided) this.#context.maintenance.ringBy(now + CLAIM_INTERVAL_MS);
-    const cappedOut =
-      this.#cap?.isFull(this) === true && !this.#cap.undecided && this.size === this.#resources.live;
     if (!this.#keepsMin) {
       this.#failWarmings(new Error("The pool was closed before it was warm"));
-    } else if (this.#resources.live >= this.#context.options.min || cappedOut) {
+    } else if (this.#resources.live >= this.#context.options.min || this.cappedOut) {
       for (const warming of this.#warmings.splice(0)) warming.resolve();
     } else if (this.#policy.givenUp) {
       this.#failWarmings(this.#policy.lastError);

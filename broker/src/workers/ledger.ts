@@ -189,8 +189,11 @@ function noticeCrowding(account: Account): void {
   if (account.terms.backendsOf?.tenant === undefined || !claims.some(({ shutOut }) => shutOut)) {
     account.crowded = undefined;
   } else if (!account.crowded || now > account.crowded.until) {
-    const limit = claims.reduce((total, { used, shutOut }) => total + (shutOut ? 0 : used), 0);
-    account.crowded = limit > 0 ? { limit, until: now + CROWDED_FOR_MS } : undefined;
+    const holders = claims.filter(({ shutOut }) => !shutOut);
+    const limit = holders.reduce((total, { used }) => total + used, 0);
+    // A busy worker keeps its last one: another broker may take the place before the next worker has it.
+    const spare = holders.some(({ used, need }) => used > Math.min(need, 1));
+    account.crowded = spare ? { limit, until: now + CROWDED_FOR_MS } : undefined;
   }
 }
 

@@ -183,7 +183,9 @@ export class BackendPool {
 
   /** Whether such a borrower would have to wait for another to finish. */
   isBusyFor(kind: BorrowerKind): boolean {
-    return this.#pool.counts().inUse > 0 && !this.#pool.canLendNow(kind);
+    return (
+      (this.#pool.counts().inUse > 0 || this.#pool.isHeldElsewhere(kind)) && !this.#pool.canLendNow(kind)
+    );
   }
 
   /** Runs one of the broker's own statements, which must leave nothing to reset. Rejects with a Fault. */
