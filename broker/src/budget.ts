@@ -66,7 +66,10 @@ export class Budget {
     const overdrawn = this.overdrawn[account.kind];
     const overdraft = overdrawn?.account === account ? overdrawn.bytes : 0;
     const ownBytes = own && own !== overdrawn ? own.bytes : 0;
-    return account.bytes - overdraft - ownBytes > Math.max(GUARANTEED_BYTES, 4 * (this.freeBytes + ownBytes));
+    return (
+      account.bytes - overdraft - ownBytes >
+      Math.max(GUARANTEED_BYTES, 4 * (this.freeAnywhereBytes + ownBytes))
+    );
   }
 
   /** For Charge. */
@@ -103,6 +106,11 @@ export class Budget {
   protected get freeBytes(): number {
     const { requests, results } = this.overdrawn;
     return this.limitBytes - this.usedBytes + (requests?.bytes ?? 0) + (results?.bytes ?? 0);
+  }
+
+  /** More than `freeBytes` where this budget is one worker's part of a larger one. */
+  protected get freeAnywhereBytes(): number {
+    return this.freeBytes;
   }
 
   #allows(charge: Charge, bytes: number): boolean {

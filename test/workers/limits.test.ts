@@ -39,6 +39,7 @@ const EXTRA = {
   lingering: { settings: { client_connection_check_interval: 0 } },
   rate: { limits: { requests_per_second: 0.01, burst: 20 } },
   wireRate: { limits: { requests_per_second: 0.01, burst: 5 } },
+  bytes: { pool: { max: 8, min: 0, pipeline: 1, acquire_timeout: "1m" } },
   clients: { limits: { max_clients: 3 } },
 };
 const tenants = {};
@@ -258,6 +259,34 @@ test("max_buffered is for both workers together, and one of them can use it all"
     const reply = await side.query(`select repeat('x', ${14 * MiB})`);
     assert.equal(reply.body.rows[0].repeat.length, 14 * MiB);
   }
+});
+
+test("small requests on both workers are refused before they fill max_buffered", async (t) => {
+  const gate = await closedGate(postgres, 1);
+  const sockets = [0, 1].map(
+    () => openClient(t, "ws", { url: broker.url, token: broker.token("bytes"), retries: 0 }).sql,
+  );
+  const [bytes, answers] = [100_000, []];
+  let refusals = 0;
+  const refused = ({ code }) => {
+    refusals++;
+    return code;
+  };
+  for (let sent = 0; sent < 240; sent++) {
+    answers.push(
+      sockets[sent % 2].query(`${gate.sql}, length($1)`, ["x".repeat(bytes)]).then(() => "ok", refused),
+    );
+    if (sent % 20 === 19) {
+      await until(async () => {
+        const [{ inUse, waiting }] = (await tenantStatus(broker, "bytes")).pools;
+        return inUse + waiting + refusals === answers.length;
+      });
+    }
+  }
+  await gate.open();
+  const { ok, ...others } = Object.groupBy(await Promise.all(answers), (answer) => answer);
+  assert.deepEqual(Object.keys(others), ["BUFFERS_FULL"]);
+  assert.ok(ok.length * bytes > 10 * MiB && ok.length * bytes <= 16 * MiB, `${ok.length} were held`);
 });
 
 test("a dead worker's statements are ended before their places go to another", async (t) => {

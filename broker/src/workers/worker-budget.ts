@@ -21,13 +21,21 @@ export class WorkerBudget extends Budget {
   readonly #workers: number;
   readonly #overdrafts: { readonly [kind in Kind]?: Overdraft };
   #reservedUnits = 0;
+  #ceilingBytes = 0;
+  #reportedBytes = 0;
 
   constructor(quotas: Quotas, workers: number) {
     super(0);
     this.#workers = workers;
     this.#quota = quotas.open(
       { key: "bytes" },
-      { demand: () => this.#demand(), allow: (units) => super.resize(units * UNIT_BYTES) },
+      {
+        demand: () => this.#demand(),
+        allow: (units, ceiling) => {
+          this.#ceilingBytes = ceiling * UNIT_BYTES;
+          super.resize(units * UNIT_BYTES);
+        },
+      },
     );
     this.#overdrafts = {
       requests: this.#openOverdraft(quotas, "requests"),
@@ -37,7 +45,7 @@ export class WorkerBudget extends Budget {
 
   override resize(limitBytes: number): void {
     const units = Math.floor(limitBytes / UNIT_BYTES);
-    this.#reservedUnits = Math.floor((units * RESERVED_SHARE) / this.#workers);
+    this.#reservedUnits = Math.ceil((units * RESERVED_SHARE) / this.#workers);
     this.#quota.setLimit(units);
   }
 
@@ -46,6 +54,9 @@ export class WorkerBudget extends Budget {
     const wasOverdrawn = this.overdrawn[kind] === charge;
     super.settle(charge, bytes);
     this.#quota.touch(this.freeBytes < this.limitBytes / 2);
+    // The others judge by what they last heard whether to take more small work.
+    if (Math.abs(this.usedBytes - this.#reportedBytes) > this.#reservedUnits * UNIT_BYTES)
+      this.#quota.hurry();
     if (wasOverdrawn && !this.overdrawn[kind]) this.#overdrafts[kind]?.quota.hurry();
   }
 
@@ -53,6 +64,11 @@ export class WorkerBudget extends Budget {
     const fits = super.reserve(charge, bytes, granted);
     if (!fits) this.#quota.touch(true);
     return fits;
+  }
+
+  /** Work that waits for room can wait for the allowance to grow. Work is refused only when the whole broker is full. */
+  protected override get freeAnywhereBytes(): number {
+    return this.freeBytes + Math.max(0, this.#ceilingBytes - this.limitBytes);
   }
 
   protected override overdraw(charge: Charge): void {
@@ -66,6 +82,7 @@ export class WorkerBudget extends Budget {
   /** An account may hold only as much as is still free, so the need is twice what is held and asked for. */
   #demand(): Demand {
     const held = Math.floor((this.limitBytes - this.freeBytes) / UNIT_BYTES);
+    this.#reportedBytes = this.usedBytes;
     let wished = 0;
     for (const [charge, { bytes }] of this.waiting) wished += Math.ceil((bytes - charge.bytes) / UNIT_BYTES);
     const used = Math.max(this.#reservedUnits, held);
