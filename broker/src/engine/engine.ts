@@ -4,15 +4,14 @@ import { Authenticator, type Identity } from "../auth/authenticator.ts";
 import { Budget } from "../budget.ts";
 import { shardsOf } from "../config/shards.ts";
 import type { Config, TenantConfig } from "../config/types.ts";
-import { Fault, fault, internalFault, messageOf } from "../errors.ts";
+import { Fault, fault, internalFault } from "../errors.ts";
 import type { Logger } from "../log.ts";
-import { SharedCap } from "../pool/shared-cap.ts";
+import type { SharedCap } from "../pool/shared-cap.ts";
 import { positionOn } from "./backends/bookmark.ts";
 import { migrationLimits, startTimeout } from "./limits.ts";
 import type { Subscriber } from "./listening/shared-listener.ts";
 import type { Observer, PoolName } from "./observer.ts";
 import { afterAdmission } from "./requests/admitted.ts";
-import type { IdempotencyTable } from "./requests/idempotency-table.ts";
 import { IdempotentRequest } from "./requests/idempotent-request.ts";
 import { listShards } from "./requests/list-shards.ts";
 import { Request } from "./requests/request.ts";
@@ -32,15 +31,14 @@ import { chooseShard } from "./routing/shard-choice.ts";
 import { Session } from "./sessions/session.ts";
 import type { ClientOptions } from "./sessions/session-options.ts";
 import { SessionRoute } from "./sessions/session-route.ts";
-import { deliver, type Signalled } from "./sessions/signals.ts";
+import { deliver } from "./sessions/signals.ts";
 import type { Siblings, Signal } from "./siblings.ts";
 import type { Controls, TenantStatus } from "./status.ts";
-import { checkTenant } from "./tenants/check.ts";
 import { Client, type ClientHandler } from "./tenants/clients.ts";
+import { Directory, type Found } from "./tenants/directory.ts";
 import type { Login } from "./tenants/login.ts";
 import { PasswordLogins } from "./tenants/password-logins.ts";
-import type { Shard } from "./tenants/shard.ts";
-import { Tenant } from "./tenants/tenant.ts";
+import type { Tenant } from "./tenants/tenant.ts";
 import { kindOf, type Tracer, tracedDone, tracedStep } from "./tracer.ts";
 import { type BeginJob, type Step, type StepJob, TransactionRegistry } from "./transactions/registry.ts";
 import { type Admission, type Done, type Job, NO_TIME, type Outlet, type Work } from "./work.ts";
@@ -48,14 +46,6 @@ import { type Admission, type Done, type Job, NO_TIME, type Outlet, type Work } 
 export const SHUTTING_DOWN = fault("SHUTTING_DOWN", "this broker is stopping", "not_run", { retryAfter: 0 });
 
 const TOKEN_SHAPE = /^eyJ[\w-]*\.[\w-]+\.[\w-]+$/;
-
-/** What an identity stands for on one shard. */
-interface Found {
-  readonly shard: Shard;
-  readonly login: Login;
-  readonly idempotency: IdempotencyTable;
-  readonly admission?: Admission;
-}
 
 /** What every transport calls, so that tokens, limits, pools and metrics exist once. */
 export class Engine implements Controls, Services {
@@ -69,11 +59,8 @@ export class Engine implements Controls, Services {
   tracer: Tracer | undefined;
   /** "leaving" still takes new work, while load balancers notice that the broker is no longer ready. */
   phase: "starting" | "serving" | "leaving" | "draining" = "starting";
-  readonly #tenants = new Map<string, Tenant>();
-  /** Removed by a reload, and still finishing their work. */
-  readonly #departing = new Set<Tenant>();
+  readonly #tenants = new Directory(this);
   readonly #transactions = new TransactionRegistry();
-  readonly #caps = new Map<string, SharedCap>();
 
   constructor(config: Config, log: Logger, observer: Observer, siblings?: Siblings) {
     this.siblings = siblings;
@@ -89,19 +76,19 @@ export class Engine implements Controls, Services {
   readonly slowQueryMs = (): number => this.config.log.slowQueryMs;
 
   get clients(): Client[] {
-    return [...this.#tenants.values()].flatMap((tenant) => [...tenant.clients.all]);
+    return this.#tenants.all.flatMap((tenant) => [...tenant.clients.all]);
   }
 
   /** No request is queued or running, and no transaction is open. */
   get quiet(): boolean {
-    return [...this.#tenants.values()].every(
+    return this.#tenants.all.every(
       ({ pools, cache }) => cache.load === 0 && pools.every((pool) => pool.load === 0),
     );
   }
 
   /** Resolves when every pool is warm or has failed once. With `fail_fast`, a failure rejects. */
   async start(): Promise<void> {
-    await Promise.all([...this.#tenants.values()].map((tenant) => this.#startTenant(tenant, true)));
+    await this.#tenants.start(this.config.server.failFast);
   }
 
   async apply(config: Config): Promise<void> {
@@ -109,24 +96,22 @@ export class Engine implements Controls, Services {
     this.auth.update(config.auth);
     this.budget.resize(config.server.maxBufferedBytes);
     this.#configureTenants();
-    const routers = new Set(
-      [...this.#tenants.values()].flatMap((tenant) => tenant.logins.map(({ router }) => router)),
-    );
+    const routers = new Set(this.#tenants.all.flatMap((tenant) => tenant.logins.map(({ router }) => router)));
     const removed = fault("UNAUTHORIZED", "the tenant or login has been removed");
     this.#transactions.stopThoseOf(({ router }) => !routers.has(router), removed);
-    for (const tenant of this.#tenants.values()) void this.#startTenant(tenant, false);
+    void this.#tenants.start(false);
     await Promise.all(this.clients.map((client) => this.#recheck(client)));
   }
 
   /** Throws a Fault when the token's tenant or login does not exist, as do all methods that take an identity. */
   configOf(identity: Identity): TenantConfig {
-    const { config } = this.#tenantOf(identity);
+    const { config } = this.#tenants.of(identity);
     return identity.forMigrations ? { ...config, limits: migrationLimits(config.limits) } : config;
   }
 
   /** Runs a query, a block or, with an outlet, a stream. Throws a Fault when it is refused outright. */
   run(identity: Identity, asked: Work, done: Done, outlet?: Outlet): Job {
-    const list = outlet ? undefined : listShards(this.#tenantOf(identity).config, asked);
+    const list = outlet ? undefined : listShards(this.#tenants.of(identity).config, asked);
     if (list) {
       done(list, NO_TIME);
       return { stop() {} };
@@ -154,7 +139,7 @@ export class Engine implements Controls, Services {
       work.script
         ? runScript(work, done, start, this.budget.accountsOf(identity.tenant).requests, login)
         : start(work, done);
-    const { cache } = this.#tenantOf(identity);
+    const { cache } = this.#tenants.of(identity);
     const launch = (): Job =>
       work.cache && !outlet ? cache.run(login, work, finish, uncached) : uncached(finish);
     const job = admission ? afterAdmission(admission, launch, finish, login.log, work.requestId) : launch();
@@ -178,10 +163,10 @@ export class Engine implements Controls, Services {
 
   /** The identity to go on with, for a client that has named a database. Rejects with a Fault if it cannot be reached. */
   async enter(identity: Identity, given: Names): Promise<Identity> {
-    const { databases, keepsLabels } = this.#tenantOf(identity).config;
+    const { databases, keepsLabels } = this.#tenants.of(identity).config;
     const database = databases && asPostgresName(given.database || identity.signedInAs?.user || "");
     if (!database) return identity;
-    const { shard, login } = this.#find(identity, undefined);
+    const { shard, login } = this.#tenants.find(identity, undefined);
     if (database === login.router.names.database || (keepsLabels && database === MAINTENANCE_DATABASE))
       return identity;
     try {
@@ -196,10 +181,10 @@ export class Engine implements Controls, Services {
 
   /** For a request that comes with a connection string. Rejects with a Fault if that names another database. */
   async checkNames(identity: Identity, given: Names, work: Work): Promise<Warning[]> {
-    const { config } = this.#tenantOf(identity);
+    const { config } = this.#tenants.of(identity);
     // The names are about the tenant's url, which may be down while a shard is up.
     if (!config.hasUrl || chooseShard(config, work, work.queries) !== undefined) return [];
-    const { router } = this.#find(identity, undefined).login;
+    const { router } = this.#tenants.find(identity, undefined).login;
     if (!mayBeOtherDatabase(given, router.names)) return maintenanceWarnings(given, router.names);
     return lookUpNames(given, router.names, router.route());
   }
@@ -227,7 +212,7 @@ export class Engine implements Controls, Services {
   /** Counts a connection that outlives its requests. Rejects with a Fault when it is refused. */
   async attach(token: string, identity: Identity, handler: ClientHandler): Promise<Client> {
     if (this.phase === "draining") throw SHUTTING_DOWN;
-    const { clients, config } = this.#tenantOf(identity);
+    const { clients, config } = this.#tenants.of(identity);
     const admission = clients.admit(config.limits.maxClients);
     const refusal = admission && (await admission);
     if (refusal) throw refusal;
@@ -239,12 +224,12 @@ export class Engine implements Controls, Services {
 
   /** For an attached client that speaks the Postgres protocol. */
   openSession(identity: Identity, client: ClientOptions): Session {
-    const tenant = this.#tenantOf(identity);
+    const tenant = this.#tenants.of(identity);
     const { config } = tenant;
     const shard = chooseShard(config, { shard: client.shard });
     const mayChoose = shard === undefined && identity.database === undefined;
     const route = new SessionRoute(mayChoose ? shardsOf(config) : [shard], (index) => {
-      const { login } = this.#find(identity, index);
+      const { login } = this.#tenants.find(identity, index);
       return { login: contextFor(identity, login), listener: login.listener };
     });
     return new Session({
@@ -252,7 +237,7 @@ export class Engine implements Controls, Services {
       mode: client.mode ?? (identity.forMigrations ? "session" : undefined),
       route,
       sharding: config,
-      peers: this.#peersOf(identity),
+      peers: this.#tenants.peersOf(identity),
       siblings: this.siblings,
       identity,
       tenantMode: tenant.config.poolMode,
@@ -268,18 +253,18 @@ export class Engine implements Controls, Services {
 
   /** From a client of another worker. Returns whether it has reached one of ours. */
   signal({ sender, processId, terminates }: Signal): boolean {
-    return deliver(this.#peersOf(sender).get(processId), terminates);
+    return deliver(this.#tenants.peersOf(sender).get(processId), terminates);
   }
 
   /** Another worker has opened a backend for its part of the pool. */
   openedElsewhere(name: PoolName): void {
-    const pools = this.#tenants.get(name.tenant)?.pools;
+    const pools = this.#tenants.named(name.tenant)?.pools;
     pools?.find((pool) => isDeepStrictEqual(pool.name, name))?.openedElsewhere();
   }
 
   /** Counts and logs a failure on its way to a caller. Anything but a Fault is the broker's own error. */
   report(error: unknown, identity: Identity | undefined, requestId: string): Fault {
-    const tenant = identity && this.#tenants.has(identity.tenant) ? identity.tenant : undefined;
+    const tenant = identity && this.#tenants.named(identity.tenant) ? identity.tenant : undefined;
     const failure =
       error instanceof Fault ? error : internalFault(this.log.child({ tenant }), error, requestId);
     const { code, outcome } = failure.body;
@@ -292,10 +277,7 @@ export class Engine implements Controls, Services {
   }
 
   capFor(url: string): SharedCap | undefined {
-    if (this.#caps.size === 0) return undefined;
-    return serversOf(url)
-      .map((server) => this.#caps.get(server))
-      .find((cap) => cap !== undefined);
+    return this.#tenants.capFor(url);
   }
 
   vacate(database: string, asker: string, url: string): void {
@@ -305,11 +287,11 @@ export class Engine implements Controls, Services {
 
   vacateHere(database: string, asker: string, url: string): void {
     const servers = serversOf(url);
-    for (const [name, tenant] of this.#tenants) tenant.vacate(database, servers, name === asker);
+    for (const tenant of this.#tenants.all) tenant.vacate(database, servers, tenant.config.name === asker);
   }
 
   status(): TenantStatus[] {
-    return [...this.#tenants.values()].map((tenant) => tenant.status());
+    return this.#tenants.all.map((tenant) => tenant.status());
   }
 
   pause(name: string): boolean {
@@ -325,7 +307,7 @@ export class Engine implements Controls, Services {
   }
 
   endTransaction(id: string): boolean {
-    const open = [...this.#tenants.values()].flatMap((tenant) => tenant.transactions);
+    const open = this.#tenants.all.flatMap((tenant) => tenant.transactions);
     const found = open.find((transaction) => transaction.id === id);
     found?.stop(fault("TRANSACTION_EXPIRED", "an operator ended the transaction"));
     return found !== undefined;
@@ -333,52 +315,31 @@ export class Engine implements Controls, Services {
 
   /** Refuses those who are waiting, and cancels or rolls back whatever holds a backend. */
   stopWork(): void {
-    for (const tenant of [...this.#tenants.values(), ...this.#departing]) tenant.stopWork(SHUTTING_DOWN);
+    this.#tenants.stopWork(SHUTTING_DOWN);
   }
 
   async close(): Promise<void> {
     this.stopWork();
-    await Promise.all([...this.#tenants.values(), ...this.#departing].map((tenant) => tenant.close()));
-  }
-
-  #tenantOf(identity: Identity): Tenant {
-    const tenant = this.#tenants.get(identity.tenant);
-    if (tenant?.config.logins.has(identity.login)) return tenant;
-    throw fault("UNAUTHORIZED", "the token names a tenant or login that this broker does not have");
+    await this.#tenants.close();
   }
 
   /** The work with the number of its shard, however it was chosen, and with that shard's part of its bookmark. */
   #routed(identity: Identity, work: Work): Work {
-    const shard = chooseShard(this.#tenantOf(identity).config, work, work.queries);
+    const shard = chooseShard(this.#tenants.of(identity).config, work, work.queries);
     const bookmark = work.bookmark && positionOn(shard, work.bookmark);
     return shard === work.shard && bookmark === work.bookmark ? work : { ...work, shard, bookmark };
   }
 
-  #find(identity: Identity, index: number | undefined): Found {
-    const shard = this.#tenantOf(identity).shard(index);
-    const { login, database } = identity;
-    if (database === undefined)
-      return { shard, login: shard.logins.get(login) as Login, idempotency: shard.idempotency };
-    if (index === undefined) return { shard, ...shard.named.use(database, login) };
-    throw fault("BAD_SHARD", `this connection is to the database "${database}", which has no shards`);
-  }
-
-  /** Clients signal each other whatever their shards, so they all meet in one place, which no reload removes. */
-  #peersOf(identity: Identity): Map<number, Signalled> {
-    const hasShards = identity.database === undefined && this.#tenantOf(identity).config.shards.length > 0;
-    return this.#find(identity, hasShards ? 0 : undefined).login.sessions;
-  }
-
   /** The gate for all new work. */
-  #admit(identity: Identity, shard: number | undefined): Found {
-    const found = this.#find(identity, shard);
+  #admit(identity: Identity, shard: number | undefined): Found & { readonly admission?: Admission } {
+    const found = this.#tenants.find(identity, shard);
     if (this.phase === "draining") throw SHUTTING_DOWN;
     const admission = found.shard.rateLimit.take(found.login.limits);
     return admission ? { ...found, admission } : found;
   }
 
   #operate(name: string, what: string, action: (tenant: Tenant) => void): boolean {
-    const tenant = this.#tenants.get(name);
+    const tenant = this.#tenants.named(name);
     if (!tenant) return false;
     action(tenant);
     this.log.info({ tenant: name }, what);
@@ -386,39 +347,8 @@ export class Engine implements Controls, Services {
   }
 
   #configureTenants(): void {
-    const { backendCaps, tenants } = this.config;
-    this.passwords.configure(tenants.values());
-    for (const server of this.#caps.keys()) if (!backendCaps.has(server)) this.#caps.delete(server);
-    for (const [server, max] of backendCaps) {
-      if (this.#caps.has(server)) this.#caps.get(server)?.resize(max);
-      else this.#caps.set(server, this.siblings?.cap(server, max) ?? new SharedCap(max));
-    }
-    for (const [name, tenant] of this.#tenants) {
-      if (tenants.has(name)) continue;
-      this.#tenants.delete(name);
-      for (const client of tenant.clients.all)
-        client.handler.evict(fault("UNAUTHORIZED", "the tenant has been removed"));
-      this.#departing.add(tenant);
-      void tenant.close().then(() => this.#departing.delete(tenant));
-    }
-    for (const [name, config] of tenants) {
-      if (this.#tenants.has(name)) this.#tenants.get(name)?.configure(config);
-      else this.#tenants.set(name, new Tenant(config, this));
-    }
-  }
-
-  async #startTenant(tenant: Tenant, atStartup: boolean): Promise<void> {
-    const failFast = atStartup && this.config.server.failFast;
-    try {
-      await tenant.start();
-      // Nothing has tried the database of a tenant that keeps no backends open.
-      const unchecked = failFast && tenant.config.pool.min === 0;
-      const failed = unchecked ? (await checkTenant(tenant.config)).find(({ error }) => error) : undefined;
-      if (failed) throw failed.error;
-    } catch (error) {
-      if (failFast)
-        throw new Error(`tenant ${tenant.config.name} cannot reach its database: ${messageOf(error)}`);
-    }
+    this.passwords.configure(this.config.tenants.values());
+    this.#tenants.configure(this.config);
   }
 
   async #recheck(client: Client): Promise<void> {
@@ -431,7 +361,7 @@ export class Engine implements Controls, Services {
     // Expiry has its own, gentler ending.
     if (Date.now() >= identity.expiresAtMs && !this.config.auth.revoked.has(identity.tokenId)) return;
     try {
-      this.#tenantOf(await this.auth.verify(token));
+      this.#tenants.of(await this.auth.verify(token));
     } catch (refusal) {
       if (client.token === token) client.handler.evict(refusal as Fault);
     }
