@@ -230,7 +230,9 @@ test("what is made and dropped again between a fill's two barriers leaves no res
   await owner.query(`create schema ahead; create table log (n int); create table real as select 1 as n;
     create table extra as select 2 as n; create function one(bigint) returns int language sql stable return 1;
     create table rows as select 1 as n; alter table rows enable row level security, force row level security;
-    create policy base on rows using (true)`);
+    create policy base on rows using (true);
+    create table some_rows as select generate_series(1, 2) as n; create policy base on some_rows using (n = 1);
+    alter table some_rows enable row level security, force row level security`);
   await postgres.query(
     "create role limited; create policy narrow on rows as restrictive to limited using (false)",
   );
@@ -249,6 +251,7 @@ test("what is made and dropped again between a fill's two barriers leaves no res
     ],
     ["rows", "create policy brief on rows as restrictive using (false)", "drop policy brief on rows"],
     ["rows", "grant limited to app", "revoke limited from app"],
+    ["some_rows", "alter role app bypassrls", "alter role app nobypassrls"],
   ];
   let id = 0;
   for (const [from, make, drop] of cases) {

@@ -61,7 +61,7 @@ interface Look {
   readonly newCatalogRows: boolean;
 }
 
-/** Whether DDL may have been done and undone in between. For a role's attributes, only the stream can tell. */
+/** Whether DDL may have been done and undone in between. The stream can tell where a count of index entries came out even. */
 export function mayHideDdl(before: Mark, after: Mark): boolean {
   if (after.traces !== before.traces) return true;
   return after.emptyCommits > before.emptyCommits && after.commits - before.commits > 1;

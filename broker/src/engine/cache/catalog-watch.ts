@@ -50,27 +50,37 @@ const ENTRIES_READ = INDEXES.split(/\s+/)
   .map((name) => `pg_stat_get_xact_tuples_returned('${name}_index'::regclass)`)
   .join(" + ");
 
+/**
+ * Only superusers may see a role's xmin. But any change to a role drops it from every backend's catalog cache, so
+ * that `to_regrole` has to search this index for it again.
+ */
+const ROLE_SEARCHES = "pg_stat_get_xact_numscans('pg_authid_rolname_index'::regclass)";
+
 /** Above the id of every transaction that has begun to write. */
 const NEXT_XID = "select xid::text::int8 + age(xid::xid) from pg_snapshot_xmax(pg_current_snapshot()) xid";
 
-/** Any change to a row gives it a new xmin, and VACUUM and ANALYZE do not. Only superusers may see that of a role. */
+/** Any change to a row gives it a new xmin, and VACUUM and ANALYZE do not. */
 function digestSql(major: number): string {
   const catalogs = major >= 15 ? [...WATCHED_ROWS, "pg_parameter_acl"] : WATCHED_ROWS;
   const digest = `select sum(hashtextextended(version, 0)) from (
-    select concat_ws(' ', oid, rolname, rolsuper, rolinherit, rolbypassrls, rolcanlogin) from pg_roles
+    select concat_ws(' ', oid, rolname, rolsuper, rolinherit, rolbypassrls, rolcanlogin,
+      to_regrole(quote_ident(rolname)) is null) from pg_roles
     ${catalogs.map((rows) => `union all select xmin::text from ${rows}`).join("\n")}) watched (version)`;
-  return `select ${ENTRIES_READ}, (${digest}), ${ENTRIES_READ}, ${ROLE_SETTINGS}`;
+  const counters = `${ENTRIES_READ}, ${ROLE_SEARCHES}`;
+  return `select ${counters}, (${digest}), ${counters}, ${ROLE_SETTINGS}`;
 }
 
 interface Reading {
   readonly digest: string;
   readonly indexEntries: number;
+  readonly searchedForRole: boolean;
   readonly roleSettings: string;
 }
 
 function readingOf(row: readonly TextValue[]): Reading {
-  const [before, digest, after, roleSettings] = row as string[];
-  return { digest, indexEntries: Number(after) - Number(before), roleSettings };
+  const [entriesBefore, searchesBefore, digest, entries, searches, roleSettings] = row as string[];
+  const indexEntries = Number(entries) - Number(entriesBefore);
+  return { digest, indexEntries, searchedForRole: searches !== searchesBefore, roleSettings };
 }
 
 export interface CatalogNews {
@@ -89,11 +99,11 @@ export class CatalogWatch {
   roleSettings: string | undefined;
   /**
    * Goes up when a watched row may have come and gone, as a table does that hides another for a moment. That
-   * leaves the digest as it was, but not the number of index entries.
+   * leaves the digest as it was, but not the number of index entries. Also when a role may have been altered.
    */
   traces = 0;
   readonly #sql: string;
-  /** A transaction below this may have made an entry that has been counted, and is yet to commit. */
+  /** A transaction below this may have left a trace that has been counted, and is yet to be seen to commit. */
   #suspectBelow = 0;
   /** Each item with the version of the scope that added it. */
   readonly #items = PARTS.map(() => new Map<string, number>());
@@ -140,9 +150,12 @@ export class CatalogWatch {
       const [nextXid] = answers.rows.pop() as string[];
       const ofLastScope = readingOf(answers.rows[0]);
       const reading = readingOf(answers.rows[answers.rows.length - 1]);
-      const recounted = ofLastScope.indexEntries !== last?.indexEntries;
-      if (last && (recounted || snapshot.endedAnyBelow(this.#suspectBelow, last.snapshot))) this.traces++;
-      if (recounted || grew) this.#suspectBelow = Number(nextXid);
+      const traced =
+        ofLastScope.indexEntries !== last?.indexEntries ||
+        ofLastScope.searchedForRole ||
+        reading.searchedForRole;
+      if (last && (traced || snapshot.endedAnyBelow(this.#suspectBelow, last.snapshot))) this.traces++;
+      if (traced || grew) this.#suspectBelow = Number(nextXid);
       this.#last = { ...reading, parameters, snapshot };
       this.digested = version;
       this.roleSettings = reading.roleSettings;
