@@ -275,9 +275,12 @@ test("a reload may move a shard, but not change their number, order or key type"
     /shards\[1\] was shard 0/,
   );
 
-  own.rewrite(configOf({ shards: [a, `${b}_missing`] }));
+  own.rewrite(configOf({ shards: [a, `${b}_missing`, a] }));
   const { code, stdout, stderr } = await runCli(["check", "--config", own.configFile]);
   assert.equal(code, 1);
   assert.match(stdout, /ok +tenant shop, shard 0, login default, primary/);
+  assert.deepEqual(stdout.match(/shard \d.*its url is that of shard \d/g), [
+    "shard 2, login default, primary: its url is that of shard 0",
+  ]);
   assert.match(stderr, /FAILED +tenant shop, shard 1, login default, primary: .*does not exist/);
 });

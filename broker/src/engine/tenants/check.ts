@@ -40,6 +40,7 @@ function checkShard(tenant: TenantConfig): Promise<CheckResult[]> {
       const result = { login, shard: tenant.shard, target, notes };
       try {
         notes.push(...parseTarget(replicaUrl ?? config.url).notes);
+        if (login === DEFAULT_LOGIN && !replicaUrl) notes.push(...repeatedShard(tenant));
         const backend = await connectorFor(tenant, config, replicaUrl, (note) => notes.push(note)).open();
         const watched = login === DEFAULT_LOGIN && tenant.replicas.length > 0;
         const refusal = watched && (await positionRefusal(backend, tenant.pool.connectTimeoutMs));
@@ -58,6 +59,15 @@ function checkShard(tenant: TenantConfig): Promise<CheckResult[]> {
     }),
   );
   return Promise.all(checks);
+}
+
+/** Likely a line that was copied and not edited. It is no error, since it reserves a number for a later split. */
+function repeatedShard({ shard, shards }: TenantConfig): string[] {
+  if (shard === undefined) return [];
+  const first = shards.findIndex(({ url }) => url === shards[shard].url);
+  return first === shard
+    ? []
+    : [`its url is that of shard ${first}, so both keep their rows in one database`];
 }
 
 /** One shard after another, since each takes a replication slot. Queries work without the cache, so a problem is a note. */
