@@ -10,6 +10,8 @@ data:
     host = "0.0.0.0"
     port = 8470
     admin_port = 8471
+    # Keep it equal to the CPU request below. Without a CPU limit, "auto" would count all the node's cores.
+    workers = 1
     # An IPv6 pod needs host = "::" and brackets around the address.
     advertise = "http://${POD_IP}:8470"
     shutdown_delay = "10s"
@@ -86,7 +88,8 @@ spec:
             # One core for each of server.workers. A CPU limit would only add latency.
             requests:
               cpu: "1"
-              memory: 256Mi
+              # See "Memory" in docs/guarantees.md.
+              memory: 512Mi
             limits:
               memory: 1Gi
           securityContext:
