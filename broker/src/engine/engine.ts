@@ -11,7 +11,7 @@ import { positionOn } from "./backends/bookmark.ts";
 import { migrationLimits, startTimeout } from "./limits.ts";
 import type { Subscriber } from "./listening/shared-listener.ts";
 import type { Observer, PoolName } from "./observer.ts";
-import { afterAdmission } from "./requests/admitted.ts";
+import { afterAdmission, subscribeAfterAdmission } from "./requests/admitted.ts";
 import { IdempotentRequest } from "./requests/idempotent-request.ts";
 import { listShards } from "./requests/list-shards.ts";
 import { Request } from "./requests/request.ts";
@@ -204,9 +204,11 @@ export class Engine implements Controls, Services {
     return tracedStep(this.tracer?.(step.end ?? "step", step), this.#transactions.step(id, step));
   }
 
-  /** Returns the function that unsubscribes. It does not wait for a rate limit's token that is with another worker. */
+  /** Returns the function that unsubscribes. */
   listen(identity: Identity, shard: number | undefined, channel: string, subscriber: Subscriber): () => void {
-    return this.#admit(identity, shard).login.listener.subscribe(channel, subscriber);
+    const { login, admission } = this.#admit(identity, shard);
+    const subscribe = (): (() => void) => login.listener.subscribe(channel, subscriber);
+    return admission ? subscribeAfterAdmission(admission, subscribe, subscriber) : subscribe();
   }
 
   /** Counts a connection that outlives its requests. Rejects with a Fault when it is refused. */

@@ -1,10 +1,8 @@
 import { divide } from "./division.ts";
-import { type Claim, type Grant, type Report, sharedNow, type Terms } from "./protocol.ts";
+import { type Claim, type Grant, REVIEW_EVERY_MS, type Report, sharedNow, type Terms } from "./protocol.ts";
 
 /** A unit stays with a worker that has work for it until another's waiter is this much older. */
 const TENURE_MS = 100;
-/** While time alone can change a division: a bucket is filling, or someone is waiting. */
-const REVIEW_EVERY_MS = 20;
 /** Longer than a pool waits before it tries a full server again. */
 const CROWDED_FOR_MS = 2000;
 

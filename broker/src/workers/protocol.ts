@@ -5,6 +5,9 @@ import type { PoolName } from "../engine/observer.ts";
 import type { Origin, Signal } from "../engine/siblings.ts";
 import type { Demand } from "../pool/quota.ts";
 
+/** How often the ledger looks again while time alone can change a division: a bucket is filling, or someone is waiting. */
+export const REVIEW_EVERY_MS = 20;
+
 /** Which server a connection is for. "steps" is a worker's private socket. */
 export type Door = "http" | "wire" | "local" | "steps";
 

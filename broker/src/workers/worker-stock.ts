@@ -2,11 +2,12 @@ import type { Stock } from "../engine/siblings.ts";
 import type { Admission } from "../engine/work.ts";
 import type { Fault } from "../errors.ts";
 import type { Demand } from "../pool/quota.ts";
+import { REVIEW_EVERY_MS } from "./protocol.ts";
 import type { Quotas, WorkerQuota } from "./quotas.ts";
 
 /** Units come within a millisecond or two, unless the worker that has them is stalled. */
 const MAX_WAIT_MS = 1000;
-/** For word of a place that has just come free. */
+/** For word of a unit that has just come back. */
 const FULL_WAIT_MS = 50;
 
 interface Waiter {
@@ -25,6 +26,8 @@ export class WorkerStock implements Stock {
   #taken = 0;
   #allowance = 0;
   #ceiling = Infinity;
+  /** The tokens that may have come back since the ledger last looked. */
+  #unheardOf = 0;
   /** Half way through the allowance, more is asked for. */
   #reorderAt = 0;
   /** Since the last sample, granted or not. */
@@ -42,6 +45,7 @@ export class WorkerStock implements Stock {
 
   setLimit(limit: number, perSecond?: number): void {
     this.#usedUp = perSecond !== undefined;
+    this.#unheardOf = Math.ceil(((perSecond ?? 0) * REVIEW_EVERY_MS) / 1000);
     if (limit === Infinity) {
       this.close();
       return;
@@ -59,8 +63,10 @@ export class WorkerStock implements Stock {
       return undefined;
     }
     // Places come free at any moment, so what was last heard of them is no ground for a refusal.
-    if (this.#usedUp && this.#taken + this.#waiters.size >= this.#ceiling) throw refusal();
-    quota.hurry();
+    const beyond = this.#taken + this.#waiters.size - this.#ceiling;
+    if (this.#usedUp && beyond >= this.#unheardOf) throw refusal();
+    // A flood must not send a report for each request.
+    if (beyond <= 0 || this.#waiters.size === 0) quota.hurry();
     return new Promise((resolve) => {
       const waiter: Waiter = {
         askedAt: performance.now(),
