@@ -18,6 +18,7 @@ export class ShareQuotas<R> {
   readonly #shares: Shares;
   readonly #queue: WaitQueue<R>;
   readonly #quotas: Record<Share, Quota>;
+  readonly #lastNeed = { long: 0, low: 0 };
 
   constructor({ open, shares, queue, stuck, onAllowed }: Setup<R>) {
     const quotaFor = (share: Share): Quota => {
@@ -47,7 +48,9 @@ export class ShareQuotas<R> {
     const { held, allowed } = this.#shares;
     for (const share of SHARES) {
       const need = held[share] + this.#queue.waitingFor(share).size;
-      if (need > 0) this.#quotas[share].touch(need > allowed[share]);
+      // The end of the last lease is news too, since one that is stuck is no longer being sampled.
+      if (need > 0 || this.#lastNeed[share] > 0) this.#quotas[share].touch(need > allowed[share]);
+      this.#lastNeed[share] = need;
     }
   }
 
