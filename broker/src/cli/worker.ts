@@ -34,7 +34,7 @@ const main: Channel<MainCalls> = new Channel(process, {
   signal: (signal) => worker.engine.signal(signal),
   cancel: (key) => worker.cancelKeys.cancel(key),
   vacate: (...args) => worker.engine.vacateHere(...args),
-  openedElsewhere: (pool) => worker.engine.openedElsewhere(pool),
+  noteElsewhere: (...args) => worker.engine.noteElsewhere(...args),
   drain: () => worker.drain(),
 } satisfies WorkerCalls);
 

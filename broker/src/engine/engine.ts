@@ -6,6 +6,7 @@ import { shardsOf } from "../config/shards.ts";
 import type { Config, TenantConfig } from "../config/types.ts";
 import { Fault, fault, internalFault } from "../errors.ts";
 import type { Logger } from "../log.ts";
+import type { Change } from "../pool/quota.ts";
 import type { SharedCap } from "../pool/shared-cap.ts";
 import { positionOn } from "./backends/bookmark.ts";
 import { migrationLimits, startTimeout } from "./limits.ts";
@@ -258,10 +259,10 @@ export class Engine implements Controls, Services {
     return deliver(this.#tenants.peersOf(sender).get(processId), terminates);
   }
 
-  /** Another worker has opened a backend for its part of the pool. */
-  openedElsewhere(name: PoolName): void {
+  /** Another worker has opened or closed a backend of its part of the pool. */
+  noteElsewhere(name: PoolName, change: Change): void {
     const pools = this.#tenants.named(name.tenant)?.pools;
-    pools?.find((pool) => isDeepStrictEqual(pool.name, name))?.openedElsewhere();
+    pools?.find((pool) => isDeepStrictEqual(pool.name, name))?.noteElsewhere(change);
   }
 
   /** Counts and logs a failure on its way to a caller. Anything but a Fault is the broker's own error. */

@@ -3,7 +3,7 @@ import type { Clock } from "../time/clock.ts";
 import type { PoolContext } from "./context.ts";
 import { PoolLease, type Release } from "./lease.ts";
 import { OpenPolicy } from "./open-policy.ts";
-import type { OpenQuota } from "./quota.ts";
+import type { Change, OpenQuota } from "./quota.ts";
 import { type Entry, Resources } from "./resources.ts";
 import { ShareQuotas } from "./share-quotas.ts";
 import type { Cap } from "./shared-cap.ts";
@@ -212,11 +212,12 @@ export class Pool<R> {
     this.#settleNow();
   }
 
-  /** The same open has just worked for another process, so this pool's last failure is out of date. */
-  openedElsewhere(): void {
+  /** Another process has opened or closed a resource of this pool, which may put the last failure out of date. */
+  noteElsewhere(change: Change): void {
     const { failure } = this.#policy;
-    if (failure === undefined || failure === "backpressure") return;
-    this.#policy.noteSuccess();
+    if (failure === "backpressure" && change === "closed") this.#policy.startOver();
+    else if (failure && failure !== "backpressure" && change === "opened") this.#policy.noteSuccess();
+    else return;
     this.#settleNow();
   }
 

@@ -10,9 +10,14 @@ export interface Demand {
   readonly keep: number;
   /** When its oldest waiter asked. Infinity without one. */
   readonly waitingSince: number;
+  /** The part of `used` that is neither opening nor closing. */
+  readonly open?: number;
   /** It has waiters and no resource, because the server is full. */
   readonly shutOut?: boolean;
 }
+
+/** What has become of a resource in another process. */
+export type Change = "opened" | "closed";
 
 export interface QuotaUser {
   demand(now: number): Demand;

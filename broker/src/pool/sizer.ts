@@ -94,6 +94,7 @@ export class Sizer<R> implements CapMember {
       need: Math.min(this.#context.options.max, resources.leased + wanted),
       keep: resources.live + this.opening + Math.max(0, this.#shortForMin),
       waitingSince: (waiters > 0 ? this.#queue.peek()?.askedAt : undefined) ?? Infinity,
+      open: resources.live,
       shutOut: waiters > 0 && resources.live === 0 && this.#policy.failure === "backpressure",
     };
   }

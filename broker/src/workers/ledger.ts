@@ -5,6 +5,8 @@ import { type Claim, type Grant, REVIEW_EVERY_MS, type Report, sharedNow, type T
 const TENURE_MS = 100;
 /** Longer than a pool waits before it tries a full server again. */
 const CROWDED_FOR_MS = 2000;
+/** A busy worker keeps its last backend for this long: another broker may take the place before the next worker has it. */
+const LAST_BACKEND_MS = 500;
 
 /** A worker, as the ledger knows it. */
 export interface Holder {
@@ -184,14 +186,16 @@ function heldBy({ claim, promised }: Holding): number {
 function noticeCrowding(account: Account): void {
   const claims = Array.from(account.holdings, ({ claim }) => claim);
   const now = sharedNow();
-  if (account.terms.backendsOf?.tenant === undefined || !claims.some(({ shutOut }) => shutOut)) {
+  const outside =
+    account.terms.backendsOf?.tenant === undefined ? [] : claims.filter(({ shutOut }) => shutOut);
+  // A lapse lets everyone try the server again, which may have room by now.
+  if (outside.length === 0 || now > (account.crowded?.until ?? Infinity)) {
     account.crowded = undefined;
-  } else if (!account.crowded || now > account.crowded.until) {
-    const holders = claims.filter(({ shutOut }) => !shutOut);
-    const limit = holders.reduce((total, { used }) => total + used, 0);
-    // A busy worker keeps its last one: another broker may take the place before the next worker has it.
-    const spare = holders.some(({ used, need }) => used > Math.min(need, 1));
-    account.crowded = spare ? { limit, until: now + CROWDED_FOR_MS } : undefined;
+  } else if (!account.crowded) {
+    const overdue = outside.some(({ waitingSince }) => now - waitingSince > LAST_BACKEND_MS);
+    const spare = claims.some(({ open = 0, need }) => open > (overdue ? 0 : Math.min(need, 1)));
+    const limit = claims.reduce((total, { open = 0 }) => total + open, 0);
+    if (spare) account.crowded = { limit, until: now + CROWDED_FOR_MS };
   }
 }
 

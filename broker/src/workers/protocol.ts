@@ -3,7 +3,7 @@ import type { Snapshot } from "../admin/combined.ts";
 import type { Config } from "../config/types.ts";
 import type { PoolName } from "../engine/observer.ts";
 import type { Origin, Signal } from "../engine/siblings.ts";
-import type { Demand } from "../pool/quota.ts";
+import type { Change, Demand } from "../pool/quota.ts";
 
 /** How often the ledger looks again while time alone can change a division: a bucket is filling, or someone is waiting. */
 export const REVIEW_EVERY_MS = 20;
@@ -65,7 +65,7 @@ export interface WorkerCalls {
   signal(signal: Signal): boolean | Promise<boolean>;
   cancel(key: Buffer): Promise<void>;
   vacate(database: string, asker: string, url: string): void;
-  openedElsewhere(pool: PoolName): void;
+  noteElsewhere(pool: PoolName, change: Change): void;
   accept(door: Door, socket?: Socket): void;
   grant(grants: [id: number, grant: Grant][]): void;
   apply(config: Config): Promise<void>;

@@ -254,9 +254,13 @@ export class Supervisor implements Controls {
       started: (failure) => this.#started(worker, failure),
       report: (reports) => this.#ledger.report(worker, reports),
       backend: (id, record) => {
-        if (!record) return void worker.backends.delete(id);
-        if (record.pid !== undefined) worker.backends.set(id, { ...record, knownSinceMs: performance.now() });
-        for (const { channel } of siblings()) channel.tell("openedElsewhere", record.pool);
+        const pool = (record ?? worker.backends.get(id))?.pool;
+        if (!record) worker.backends.delete(id);
+        else if (record.pid !== undefined)
+          worker.backends.set(id, { ...record, knownSinceMs: performance.now() });
+        if (pool)
+          for (const { channel } of siblings())
+            channel.tell("noteElsewhere", pool, record ? "opened" : "closed");
       },
       signal: async (index, signal) =>
         (await askSibling(index, ({ channel }) => channel.ask("signal", signal))) === true,

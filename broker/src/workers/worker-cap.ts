@@ -43,14 +43,15 @@ export class WorkerCap extends SharedCap {
   }
 
   #demand(now: number): Demand {
-    const total = { used: 0, stuck: 0, need: 0, keep: 0, waitingSince: Infinity, shutOut: false };
+    const total = { used: 0, stuck: 0, need: 0, keep: 0, waitingSince: Infinity, open: 0, shutOut: false };
     for (const member of this.#members) {
-      const { used, stuck, need, keep, waitingSince, shutOut = false } = member.demand(now);
+      const { used, stuck, need, keep, waitingSince, open = 0, shutOut = false } = member.demand(now);
       if (used + need + keep === 0 && waitingSince === Infinity) this.#members.delete(member);
       total.used += used;
       total.stuck += stuck;
       total.need += need;
       total.keep += keep;
+      total.open += open;
       total.shutOut ||= shutOut;
       total.waitingSince = Math.min(total.waitingSince, waitingSince);
     }

@@ -3,6 +3,7 @@ import type { PoolConfig } from "../../config/types.ts";
 import { Fault, fault, howToRaise, internalFault, messageOf } from "../../errors.ts";
 import type { Logger } from "../../log.ts";
 import { Pool } from "../../pool/pool.ts";
+import type { Change } from "../../pool/quota.ts";
 import type { Cap } from "../../pool/shared-cap.ts";
 import type { Borrower, BorrowerKind, Lease, OpenFailureKind, Refusal, Ticket } from "../../pool/types.ts";
 import type { Backend } from "../../postgres/backend.ts";
@@ -254,8 +255,8 @@ export class BackendPool {
     return this.#pool.close();
   }
 
-  openedElsewhere(): void {
-    this.#pool.openedElsewhere();
+  noteElsewhere(change: Change): void {
+    this.#pool.noteElsewhere(change);
   }
 
   recycle(reason: string): void {
