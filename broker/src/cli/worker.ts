@@ -20,6 +20,7 @@ for (const signal of ["SIGINT", "SIGTERM", "SIGHUP"]) process.on(signal, () => {
 const quotas = new Quotas((reports) => main.tell("report", reports));
 /** The main process may give orders as soon as the worker has joined, but clients only once it has started. */
 const main: Channel<MainCalls> = new Channel(process, {
+  ping() {},
   grant: (grants) => quotas.grant(grants),
   apply: async (config) => (await assembling).apply(config),
   control: async (action, subject) => (await assembling).engine[action](subject),

@@ -62,6 +62,7 @@ export interface BackendRecord extends Origin {
 }
 
 export interface WorkerCalls {
+  ping(): void;
   signal(signal: Signal): boolean | Promise<boolean>;
   cancel(key: Buffer): Promise<void>;
   vacate(database: string, asker: string, url: string): void;

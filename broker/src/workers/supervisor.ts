@@ -16,10 +16,9 @@ import { Doorway } from "./doorway.ts";
 import { Ledger } from "./ledger.ts";
 import { endOrphans } from "./orphans.ts";
 import type { MainCalls, WorkerCalls } from "./protocol.ts";
+import { startWatchdog } from "./watchdog.ts";
 import { WorkerProcess, within } from "./worker-process.ts";
 
-/** Shorter than the admin commands wait. */
-const COMMAND_TIMEOUT_MS = 8000;
 const SNAPSHOT_TIMEOUT_MS = 2000;
 /** On top of the delay and the grace period, for a worker's own last steps. */
 const STOP_SLACK_MS = 10_000;
@@ -176,25 +175,22 @@ export class Supervisor implements Controls {
     return true;
   }
 
-  /** A worker that does not answer is killed. It must not go on serving a token that has been revoked. */
+  /** The wait is bounded, since a worker that has stopped answering is killed. */
   #command<T>(ask: (worker: WorkerProcess) => Promise<T>): Promise<(T | undefined)[]> {
-    const answers = [...this.#workers.values()]
-      .filter(({ joined }) => joined)
-      .map(async (worker) => {
-        const timer = setTimeout(() => {
-          this.#log.error({ worker: worker.index }, "a worker does not answer; killing it");
-          worker.kill();
-        }, COMMAND_TIMEOUT_MS);
-        try {
-          return await ask(worker);
-        } catch (error) {
-          if (error instanceof Gone) return undefined;
-          throw error;
-        } finally {
-          clearTimeout(timer);
-        }
-      });
-    return Promise.all(answers);
+    const unlessGone = (error: unknown): undefined => {
+      if (!(error instanceof Gone)) throw error;
+    };
+    const joined = [...this.#workers.values()].filter(({ joined }) => joined);
+    return Promise.all(joined.map((worker) => ask(worker).catch(unlessGone)));
+  }
+
+  /** A frozen worker would keep its part of every limit, and wake to serve tokens that have been revoked. */
+  #watch(worker: WorkerProcess): void {
+    const onSilent = (): void => {
+      this.#log.error({ worker: worker.index }, "a worker does not answer; killing it");
+      worker.kill();
+    };
+    void worker.exited.then(startWatchdog(() => worker.channel.ask("ping"), onSilent));
   }
 
   #fork(index: number, earlyDeaths: number): void {
@@ -235,11 +231,12 @@ export class Supervisor implements Controls {
       [...this.#workers.values()].filter((other) => other !== worker && other.ready);
     const askSibling = async <T>(index: number, ask: (sibling: WorkerProcess) => Promise<T>) => {
       const sibling = this.#workers.get(index);
-      return sibling?.ready ? within(COMMAND_TIMEOUT_MS, ask(sibling)) : undefined;
+      return sibling?.ready ? ask(sibling).catch(() => undefined) : undefined;
     };
     return {
       join: () => {
         worker.joined = true;
+        this.#watch(worker);
         // The first worker finds out for all, and a replacement must outlast an outage.
         const failFast = this.config.server.failFast && this.#starting !== undefined && worker.index === 0;
         return {
