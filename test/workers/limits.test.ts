@@ -28,9 +28,11 @@ const POOLS = {
   shares: 5,
   lingering: 2,
   crowded: 10,
+  single: 10,
   mended: 2,
   rate: 2,
   wireRate: 2,
+  listenRate: 2,
   clients: 2,
   bytes: 8,
 };
@@ -39,6 +41,7 @@ const EXTRA = {
   lingering: { settings: { client_connection_check_interval: 0 } },
   rate: { limits: { requests_per_second: 0.01, burst: 20 } },
   wireRate: { limits: { requests_per_second: 0.01, burst: 5 } },
+  listenRate: { limits: { requests_per_second: 0.01, burst: 6 } },
   bytes: { pool: { max: 8, min: 0, pipeline: 1, acquire_timeout: "1m" } },
   clients: { limits: { max_clients: 3 } },
 };
@@ -53,6 +56,7 @@ for (const name of [...Object.keys(POOLS), "cappedA", "cappedB"]) {
   tenants[name] = { url, pool: { max: POOLS[name] ?? 3, min: name === "four" ? 3 : 0 }, ...EXTRA[name] };
 }
 await postgres.query("alter role crowded connection limit 2");
+await postgres.query("alter role single connection limit 1");
 const broker = await startBroker({
   server: { workers: 2, max_buffered: "16MiB" },
   backend_caps: { [`127.0.0.1:${capped.port}`]: 3 },
@@ -153,6 +157,10 @@ test("when a role's connection limit is below max, the backends that it lets in 
   assert.equal(reply.status, 200, reply.text);
 });
 
+test("two busy workers take turns when a role's connection limit is one", async (t) => {
+  await compete(await connectToEach(t, broker, "single", 4), 5);
+});
+
 test("a tenant stops failing as soon as any worker connects", async (t) => {
   const sides = await connectToEach(t, broker, "mended");
   await postgres.query("alter role mended password 'changed'");
@@ -189,6 +197,19 @@ test("one socket can use the whole burst at once, and then no worker has a token
   assert.deepEqual(answers.toSorted(), [...Array(10).fill("RATE_LIMITED"), ...Array(20).fill("ok")]);
   for (const side of await connectToEach(t, broker, "rate"))
     assertFailure(await side.query("select"), "429 RATE_LIMITED not_run");
+});
+
+test("a listen that waits for another worker's token is refused when there is none", async (t) => {
+  const { sql } = openClient(t, "ws", { url: broker.url, token: broker.token("listenRate"), retries: 0 });
+  const answers = await times(9, (_, index) =>
+    sql
+      .listen(`channel${index}`, () => {})
+      .then(
+        () => "ok",
+        ({ code }) => code,
+      ),
+  );
+  assert.deepEqual(answers.toSorted(), [...Array(3).fill("RATE_LIMITED"), ...Array(6).fill("ok")]);
 });
 
 async function logIn(t, tenant) {

@@ -2,11 +2,18 @@ import assert from "node:assert/strict";
 import { mkdirSync, writeFileSync } from "node:fs";
 import { dirname, join } from "node:path";
 import { test } from "node:test";
+import { setImmediate as turn } from "node:timers/promises";
 import fc from "fast-check";
 import { combinedStatus, inherit } from "../../broker/src/admin/combined.ts";
 import { usableCores } from "../../broker/src/config/cores.ts";
+import { ShareQuotas } from "../../broker/src/pool/share-quotas.ts";
+import { Shares } from "../../broker/src/pool/shares.ts";
 import { divide } from "../../broker/src/workers/division.ts";
 import { Ledger } from "../../broker/src/workers/ledger.ts";
+import { sharedNow } from "../../broker/src/workers/protocol.ts";
+import { Quotas } from "../../broker/src/workers/quotas.ts";
+import { startWatchdog } from "../../broker/src/workers/watchdog.ts";
+import { WorkerStock } from "../../broker/src/workers/worker-stock.ts";
 import { scratchDirectory } from "../support/scratch.ts";
 
 const IDLE = { used: 0, stuck: 0, need: 0, peak: 0, keep: 0, spent: 0, version: 0, waitingSince: Infinity };
@@ -89,6 +96,107 @@ test("however late messages come, workers never have more than the limit, and in
     fc.property(fc.integer({ min: 1, max: 8 }), fc.array(action, { minLength: 150, maxLength: 200 }), run),
     { seed: 1, numRuns: 200 },
   );
+});
+
+/** Returns the function that lets time pass, with every message delivered on the way. */
+function stopClock(t) {
+  let now = Math.ceil(performance.now());
+  t.mock.method(performance, "now", () => now);
+  t.mock.timers.enable({ apis: ["setTimeout", "setInterval"] });
+  return async (ms) => {
+    for (let passed = 0; passed < ms; passed++) {
+      await turn();
+      now++;
+      t.mock.timers.tick(1);
+    }
+  };
+}
+
+function workerOf(ledger) {
+  const quotas = new Quotas((reports) => ledger.report(quotas, reports));
+  return quotas;
+}
+
+test("a caller that keeps to the rate is never refused, however small the burst, and a faster one is", async (t) => {
+  const pass = stopClock(t);
+  const ledger = new Ledger(2);
+  const stocks = [0, 1].map(() => new WorkerStock(workerOf(ledger), "rate"));
+  for (const stock of stocks) stock.setLimit(1, 40);
+  const servedAt = async (everyMs) => {
+    let served = 0;
+    const ask = async (stock) => {
+      if (!(await stock.take(() => new Error("refused")))) served++;
+    };
+    for (let sent = 0; sent < 40; sent++) {
+      ask(stocks[Math.floor(sent / 10) % 2]).catch(() => {});
+      await pass(everyMs);
+    }
+    await pass(100);
+    return served;
+  };
+  assert.equal(await servedAt(28), 40);
+  const served = await servedAt(5);
+  assert.ok(served >= 7 && served <= 11, `${served} were served`);
+});
+
+test("a worker gives up its part of the transaction share when its last long transaction ends", async (t) => {
+  const pass = stopClock(t);
+  const ledger = new Ledger(2);
+  const [early, late] = [0, 1].map(() => {
+    const quotas = workerOf(ledger);
+    const shares = new Shares({ max: 4, transactionShare: 1, lowPriorityShare: 1 }, true);
+    const side = { shares, waiting: 0, stuck: 0 };
+    side.quotas = new ShareQuotas({
+      open: (key, user) => quotas.open({ key }, user),
+      shares,
+      queue: { waitingFor: (share) => ({ size: share === "long" ? side.waiting : 0, since: Infinity }) },
+      stuck: () => side.stuck,
+      onAllowed() {},
+    });
+    return side;
+  });
+  late.waiting = 4;
+  late.quotas.touch();
+  for (const held of [1, 0]) {
+    early.shares.held.long = early.stuck = held;
+    early.quotas.touch();
+    await pass(1200);
+    assert.equal(late.shares.allowed.long, 4 - held);
+  }
+});
+
+test("a worker that a full server has shut out may try again, though another's backends are all pinned", async (t) => {
+  const pass = stopClock(t);
+  const ledger = new Ledger(2);
+  const terms = { key: "k", limit: 10, backendsOf: { tenant: "shop" } };
+  const allowances = [];
+  const outside = { grant: ([[, { allowance }]]) => allowances.push(allowance) };
+  ledger.report({ grant() {} }, [[1, { ...stuck(2, 2), open: 2 }, terms]]);
+  ledger.report(outside, [[1, busy(1, { shutOut: true, open: 0, waitingSince: sharedNow() }), terms]]);
+  allowances.length = 0;
+  await pass(2100);
+  assert.ok(allowances.some((allowance) => allowance > 0));
+});
+
+test("a worker is given up after eight silent seconds, and not for being slow", async (t) => {
+  t.mock.timers.enable({ apis: ["setInterval"] });
+  let answer = () => {};
+  const onSilent = t.mock.fn();
+  startWatchdog(
+    () =>
+      new Promise((resolve) => {
+        answer = resolve;
+      }),
+    onSilent,
+  );
+  for (let round = 0; round < 3; round++) {
+    t.mock.timers.tick(7000);
+    answer();
+    await turn();
+  }
+  assert.equal(onSilent.mock.callCount(), 0);
+  t.mock.timers.tick(8000);
+  assert.equal(onSilent.mock.callCount(), 1);
 });
 
 test("a cache's counters do not fall when a worker dies, and its gauges do", () => {
