@@ -52,7 +52,6 @@ export class ChangeStream implements BackendUser {
   heardAtMs = performance.now();
   listener: ChangeListener | undefined;
   readonly #backend: Backend;
-  #confirmed = 0n;
   #streaming = false;
   #started: { resolve(): void; reject(cause: Error): void } | undefined;
   #tables: Set<string> | undefined = new Set();
@@ -79,12 +78,12 @@ export class ChangeStream implements BackendUser {
     });
   }
 
-  /** With the next ping, lets the server forget the WAL up to there. */
-  confirm(position: bigint): void {
-    this.#confirmed = position;
-  }
-
-  ping(): void {
+  /**
+   * Lets the server forget the WAL up to `confirmed`. The slot keeps that position, and the connection takes it back
+   * at once: with one, it would count as a standby as soon as synchronous_standby_names came to match it.
+   */
+  ping(confirmed: bigint | undefined): void {
+    if (confirmed) this.#writeStatus(confirmed, false);
     this.#sendStatus(true);
   }
 
@@ -174,14 +173,18 @@ export class ChangeStream implements BackendUser {
     this.#backend.send();
   }
 
-  /** Written, flushed and applied positions, a time that is only for statistics, and the flag. */
   #sendStatus(wantsReply: boolean): void {
+    this.#writeStatus(0n, wantsReply);
+    this.#backend.send();
+  }
+
+  /** Written, flushed and applied positions, a time that is only for statistics, and the flag. */
+  #writeStatus(flushed: bigint, wantsReply: boolean): void {
     const status = Buffer.alloc(34);
     status[0] = STATUS_UPDATE;
-    for (const at of [1, 9, 17]) status.writeBigUInt64BE(this.#confirmed, at);
+    status.writeBigUInt64BE(flushed, 9);
     status[33] = Number(wantsReply);
     this.#backend.out.begin(Frontend.CopyData).bytes(status).end();
-    this.#backend.send();
   }
 }
 

@@ -173,6 +173,14 @@ test("a lost stream, a reload of either side and a pause each empty the cache", 
   await assertNoticed(read, reload, [{ at: "2030-01-01 21:00:00+09" }]);
 });
 
+test("the slot moves on, but the stream keeps no position that a reload could make a standby's", async () => {
+  await untilCached(() => sql`table t`);
+  const [{ lsn }] = await postgres.query("select pg_current_wal_flush_lsn() as lsn");
+  const released = `select from pg_replication_slots join pg_stat_replication on pid = active_pid
+    where confirmed_flush_lsn >= $1 and write_lsn is null and flush_lsn is null and replay_lsn is null`;
+  await until(async () => (await postgres.query(released, [lsn])).length === 1);
+});
+
 test("a slot that holds too much WAL is given up, and a long transaction holds up no query", async (t) => {
   await untilCached(() => sql`table t`);
   const [first] = await slots();

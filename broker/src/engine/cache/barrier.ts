@@ -93,7 +93,7 @@ export class Barrier implements ChangeListener {
   #wantsInvalidations = false;
   #commits = 0;
   #emptyCommits = 0;
-  #heartbeatAtMs = 0;
+  #heartbeatAtMs = Number.NEGATIVE_INFINITY;
   #wake: (() => void) | undefined;
   #wakesOnStream = false;
 
@@ -232,8 +232,7 @@ export class Barrier implements ChangeListener {
   /** The slot keeps dead catalog rows until a later position is confirmed, and so until a look has counted them. */
   async #heartbeat(nowMs: number, positionBeforeLook: bigint): Promise<void> {
     this.#heartbeatAtMs = nowMs;
-    if (!this.#server.takenForStandby) this.#stream.confirm(positionBeforeLook);
-    this.#stream.ping();
+    this.#stream.ping(this.#server.takenForStandby ? undefined : positionBeforeLook);
     const [slot] = await queryRows(this.#backend, SILENCE_MS, RETAINS_TOO_MUCH, [this.#stream.slot]);
     if (slot?.[0] !== "f") throw new Error("the slot held more WAL than max_wal_size, or is gone");
     if (nowMs - this.#stream.heardAtMs > SILENCE_MS) throw new Error("the change stream has gone silent");
