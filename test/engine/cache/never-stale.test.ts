@@ -187,6 +187,16 @@ test("DDL is noticed, also in a transaction that writes other tables", async () 
     await assertNoticed(read(query), run(`${ddl}; insert into journal values (1)`), expected);
 });
 
+test("a change to the text search configuration that an operator uses is noticed", async () => {
+  await owner.query("create text search configuration words (copy = english)");
+  const client = sql.with({ settings: { default_text_search_config: "public.words" } });
+  await assertNoticed(
+    read("select 'cats'::text @@ 'cat'::text as found", [], client),
+    run("alter text search configuration words alter mapping for asciiword with simple"),
+    [{ found: false }],
+  );
+});
+
 test("a table that comes to hide the one in a function's body is noticed", async () => {
   await owner.query(`create schema front; create table hidden as select 1 as n;
     create function from_hidden() returns int language sql stable as 'select n from hidden'`);
@@ -336,6 +346,10 @@ test("ordinary queries are cached", async () => {
       `select distinct name collate "C" || id from customers where exists (select from orders) and to_tsvector('english', name) @@ plainto_tsquery($1) limit 5`,
       ["ann now"],
     ],
+    [
+      "(select id from orders where at > $1) union (select id from customers where name <> $2)",
+      [new Date(0), "buy now"],
+    ],
   ];
   for (const [text, params] of queries) {
     const { cacheMiss } = await patiently(read(text, params));
@@ -376,6 +390,8 @@ test("what the stream cannot vouch for is never cached, and the reply says why",
     create function toss(int) returns coin language sql return 'heads'::coin;
     create cast (int as coin) with function toss as assignment;
     create function cast_on_return() returns coin language sql stable as 'select 1';
+    create function names(out id regclass, out n int) language sql stable as $$ select 'r'::text, 1 $$;
+    create function noon() returns record language sql stable as $$ select '12:00'::time, 1 $$;
     create function pair_json(pair) returns json language sql return '1'::json;
     create cast (pair as json) with function pair_json`);
   const refused = [
@@ -405,6 +421,9 @@ test("what the stream cannot vouch for is never cached, and the reply says why",
     ["select E'\\156ow'::timestamptz", "clock"],
     ["select '12:00'::timetz", "clock"],
     ["select $1::timestamptz", "clock", ["\nNow"]],
+    ["select $1::text, $2::date", "clock", ["", "today"]],
+    ["select to_json(x) from noon() x (at timetz, n int)", "clock"],
+    ["select names()", "construct: regclass"],
     ["select $1::date[]", "clock", [["2000-01-01", "tomorrow"]]],
     ["select n from r tablesample bernoulli (100)", "construct: TABLESAMPLECLAUSE"],
     ["select xmax from r", "construct: a system column"],
@@ -431,4 +450,17 @@ test("what the stream cannot vouch for is never cached, and the reply says why",
 
   await owner.query("create or replace view timed as select n from r");
   await assertNoticed(read("table timed"), run("update r set n = 2"), [{ n: 2 }]);
+});
+
+test("tables whose rows an extension keeps elsewhere are not cached", async () => {
+  await owner.query("create table plain (); create table hyper (); create table chunk () inherits (hyper)");
+  // The embedded server has neither extension, so another takes their names.
+  const reasons = async (extension) => {
+    await postgres.query("update pg_extension set extname = $1 where oid < 16384", [extension]);
+    const reasonOf = async (table) => (await patiently(read(`table ${table} -- ${extension}`))).cacheMiss;
+    return [await reasonOf("plain"), await reasonOf("hyper")];
+  };
+  assert.deepEqual(await reasons("citus"), ["relation: plain", "relation: hyper"]);
+  assert.deepEqual(await reasons("timescaledb"), ["absent", "relation: chunk"]);
+  assert.deepEqual(await reasons("plpgsql"), ["absent", "absent"]);
 });

@@ -17,13 +17,7 @@ import {
 } from "./catalog-objects.ts";
 import type { Scope } from "./catalog-watch.ts";
 import type { Miss } from "./miss.ts";
-import {
-  CLOCK_TYPES,
-  literalMayReadClock,
-  NAMES_OBJECTS,
-  repeatability,
-  TEXT_SEARCH_TYPES,
-} from "./repeatable.ts";
+import { CLOCK_TYPES, literalMayReadClock, NAMES_OBJECTS, repeatability, TEXT_SEARCH } from "./repeatable.ts";
 import { TreeUses } from "./tree-uses.ts";
 
 const MAX_TREE_BYTES = 1024 * 1024;
@@ -40,7 +34,8 @@ export interface Analysis {
   /** Every table that it could read, whatever its parameters, as the stream names them. */
   readonly tables: readonly string[];
   readonly scope: Scope;
-  readonly takesDates: boolean;
+  /** The positions, from 0, of the parameters that Postgres reads as dates or times, or as values made of them. */
+  readonly dateParameters: readonly number[];
   readonly callsSqlFunctions: boolean;
 }
 
@@ -93,11 +88,14 @@ class Analyzer {
   async run(): Promise<Analysis> {
     const uses = this.#uses;
     const [sql] = this.#texts;
+    const prepared = new Prepared("", sql, 0);
     const parsed = await this.#readTrees(() => {
       this.#pipeline.runSql(`select ${PRINT_TREES}`);
-      this.#pipeline.prepare(new Prepared("", sql, 0), sql);
+      this.#pipeline.prepare(prepared, sql);
     });
     if (!parsed) uses.refuse("not_a_read");
+    const parameterTypes = (prepared.parameterTypes ?? []).map(String);
+    for (const type of parameterTypes) uses.types.add(type);
     try {
       while (await this.#describeMore());
     } catch (error) {
@@ -117,7 +115,7 @@ class Analyzer {
       refusal: structuredClone(uses.refusal),
       tables: this.#relations.map(({ rawSchema, rawName }) => tableKey(fromHex(rawSchema), fromHex(rawName))),
       scope: this.#scope(),
-      takesDates: this.#holdAny(uses.parameterTypes, CLOCK_TYPES),
+      dateParameters: parameterTypes.flatMap((type, i) => (this.#holdAny([type], CLOCK_TYPES) ? i : [])),
       callsSqlFunctions: this.#texts.length > 1,
     };
   }
@@ -181,6 +179,7 @@ class Analyzer {
     const uses = this.#uses;
     this.#functions.push(routine);
     for (const part of routine.parts) uses.functions.add(part);
+    for (const type of routine.argumentTypes) uses.types.add(type);
     if (routine.defaults) uses.add(routine.defaults);
     const repeatable = repeatability(routine);
     if (repeatable === "no") uses.refuse("function", routine.name);
@@ -206,13 +205,14 @@ class Analyzer {
   #scope(): Scope {
     const types = [...this.#types.values()];
     const composites = types.map(({ relation }) => relation).filter((oid) => oid !== "0");
+    const names = [...this.#functions, ...types].map(({ name }) => name);
     return {
       relations: [...this.#relations.map(({ oid }) => oid), ...composites],
       relationNames: this.#relations.map(({ name }) => name),
       // A call may turn out to be a cast, and the reverse.
-      callableNames: ["current_setting", ...[...this.#functions, ...types].map(({ name }) => name)],
+      callableNames: ["current_setting", ...names],
       types: types.filter((type) => !isBuiltIn(type)).map(({ oid }) => oid),
-      textSearch: types.map(({ name }) => name).filter((name) => TEXT_SEARCH_TYPES.includes(name)),
+      textSearch: names.filter((name) => TEXT_SEARCH.includes(name)),
     };
   }
 }

@@ -131,9 +131,9 @@ export class CachedRead implements Job, Follower {
   }
 
   #miss(statement: Statement, barrier: Barrier): void {
-    const { refusal, takesDates } = statement.analysis;
+    const { refusal, dateParameters } = statement.analysis;
     if (refusal) this.runAlone(refusal);
-    else if (takesDates && parameterMayReadClock(this.#work.queries[0].params.text.toString()))
+    else if (parameterMayReadClock(this.#work.queries[0].params.text, dateParameters))
       this.runAlone({ reason: "clock" });
     else this.#joinOrFill(statement, barrier);
   }

@@ -27,6 +27,8 @@ export interface Routine {
   readonly defaults: string | null;
   /** The functions that an aggregate is made of. */
   readonly parts: readonly string[];
+  /** With those of its OUT parameters, which a tree leaves out when it takes them as one record. */
+  readonly argumentTypes: readonly string[];
 }
 
 export interface Type {
@@ -53,19 +55,25 @@ export interface CatalogObjects {
 
 export type Kind = keyof CatalogObjects;
 
+/** Citus keeps a table's rows on other servers, and TimescaleDB those of a compressed chunk in another table. */
+const ROWS_ELSEWHERE = `exists (select from pg_extension where extname = 'citus'
+  or extname = 'timescaledb' and not relispartition and c.oid in (select inhrelid from pg_inherits))`;
+
 const QUERIES: Record<Kind, string> = {
   relations: `select c.oid, relname as name,
       encode(convert_to(nspname, getdatabaseencoding()), 'hex') as "rawSchema",
       encode(convert_to(relname, getdatabaseencoding()), 'hex') as "rawName",
       relpersistence = 'p' and (relkind = 'v' or c.oid >= ${FIRST_USER_OID} and (relkind = 'p'
-        or relkind = 'r' and relam = (select oid from pg_am where amname = 'heap'))) as streamed,
+        or relkind = 'r' and relam = (select oid from pg_am where amname = 'heap') and not ${ROWS_ELSEWHERE}))
+        as streamed,
       array(select inhrelid from pg_inherits where inhparent = c.oid) as children
     from pg_class c join pg_namespace n on n.oid = relnamespace where c.oid = any($1)`,
   functions: `select p.oid, proname as name, provolatile as volatility, lanname as language,
       prosecdef or proconfig is not null as "changesContext", prosrc as source, proargdefaults::text as defaults,
       array(select part::oid from pg_aggregate, unnest(array[aggtransfn, aggfinalfn, aggcombinefn, aggserialfn,
           aggdeserialfn, aggmtransfn, aggminvtransfn, aggmfinalfn]) part
-        where aggfnoid = p.oid and p.oid >= ${FIRST_USER_OID} and part::oid <> 0) as parts
+        where aggfnoid = p.oid and p.oid >= ${FIRST_USER_OID} and part::oid <> 0) as parts,
+      array(select unnest(proallargtypes) where lanname = 'sql') as "argumentTypes"
     from pg_proc p join pg_language l on l.oid = prolang where p.oid = any($1)`,
   operators: "select oprcode::oid as implementation from pg_operator where oid = any($1)",
   types: `select t.oid, typname as name, typrelid as relation,

@@ -21,7 +21,8 @@ const CLOCK_WORD = /(?<![a-z])(?:now|today|tomorrow|yesterday)(?![a-z])/i;
 
 /** Types whose text names an object in a catalog that is not watched. */
 export const NAMES_OBJECTS = /^(?:reg(?!config$)\w+|aclitem)$/;
-export const TEXT_SEARCH_TYPES = ["tsvector", "tsquery", "regconfig"];
+/** Its types, and the one function, that of `text @@ text`, which has none of them. */
+export const TEXT_SEARCH = ["tsvector", "tsquery", "regconfig", "ts_match_tt"];
 export const CLOCK_TYPES = ["date", "time", "timetz", "timestamp", "timestamptz"];
 
 /**
@@ -44,14 +45,16 @@ export function literalMayReadClock(sql: string): boolean {
   );
 }
 
-/** Takes the parameters as a JSON array. */
-export function parameterMayReadClock(json: string): boolean {
-  let found = false;
-  JSON.parse(json, (key, value) => {
-    found ||= mayReadClock(key) || (typeof value === "string" && mayReadClock(value));
-    return value;
-  });
-  return found;
+/** Takes the parameters as a JSON array, and looks at those in the positions given. */
+export function parameterMayReadClock(json: Buffer, positions: readonly number[]): boolean {
+  if (positions.length === 0) return false;
+  const parameters: unknown[] = JSON.parse(json.toString());
+  return positions.some((position) => holdsClockWord(parameters[position]));
+}
+
+function holdsClockWord(value: unknown): boolean {
+  if (typeof value === "string") return mayReadClock(value);
+  return typeof value === "object" && value !== null && Object.entries(value).flat().some(holdsClockWord);
 }
 
 /** Arrays, ranges and rows may quote any part of an element. */

@@ -17,7 +17,7 @@ const FUNCTION_FIELDS = "funcid aggfnoid winfnoid startInRangeFunc endInRangeFun
 const OPERATOR_FIELDS = "opno opnos eqop sortop cycle_mark_neop".split(" ");
 const TYPE_FIELDS =
   `vartype consttype paramtype funcresulttype opresulttype resulttype aggtype wintype casetype
-  array_typeid row_typeid coalescetype minmaxtype refrestype typid`.split(/\s+/);
+  array_typeid row_typeid coalescetype minmaxtype refrestype typid funccoltypes`.split(/\s+/);
 
 const SELECT = "1";
 const NAME_TYPE = "19";
@@ -29,9 +29,8 @@ export class TreeUses {
   readonly functions = new Set<string>();
   readonly operators = new Set<string>();
   readonly types = new Set<string>();
-  /** These three are types that are read from text, which for a date may say "today". */
+  /** These two are types that are read from text, which for a date may say "today". */
   readonly literalTypes = new Set<string>();
-  readonly parameterTypes = new Set<string>();
   readonly castTypes = new Set<string>();
   /** The first thing found that rules out caching. */
   refusal: Miss | undefined;
@@ -55,7 +54,6 @@ export class TreeUses {
       collect(node, OPERATOR_FIELDS, this.operators);
       collect(node, TYPE_FIELDS, this.types);
       collect(node, ["consttype"], this.literalTypes);
-      collect(node, ["paramtype"], this.parameterTypes);
       if (node.tag === "COERCEVIAIO") collect(node, ["resulttype"], this.castTypes);
       if (!this.#readsKeyedSetting(node)) collect(node, FUNCTION_FIELDS, this.functions);
     }
