@@ -2,7 +2,7 @@ import assert from "node:assert/strict";
 import { after, test } from "node:test";
 import pg from "pg";
 import { createClient } from "../../../client/src/index.ts";
-import { admin, adminCli, hangUp, metricsText, tenantStatus } from "../../support/admin.ts";
+import { admin, adminCli, hangUp, metricsText, tenantStatus, untilPool } from "../../support/admin.ts";
 import { runCli, startBroker } from "../../support/broker.ts";
 import {
   APP,
@@ -110,6 +110,19 @@ test("reads of a new statement share one wait for a lock, which ends when the la
   await owner.query("commit");
   const ran = (await Promise.all(reads)).filter((rows) => !rows.cached && rows.cacheMiss !== "behind");
   assert.equal(ran.length, 1);
+});
+
+test("a read does not wait behind the analysis of one with a lower priority", async (t) => {
+  const { broker, sql, plain } = await another(t, cachingTenant(postgres, { pool: { max: 1 } }));
+  const reads = [];
+  await plain.transaction(async (tx) => {
+    await tx`select`;
+    for (const priority of ["low", undefined]) {
+      reads.push(sql.with({ priority })`select 1 as either`.then((rows) => rows));
+      await untilPool(broker, "shop", { waiting: reads.length });
+    }
+  });
+  assert.deepEqual(await Promise.all(reads), [[{ either: 1 }], [{ either: 1 }]]);
 });
 
 test("a table that is written all the time stops being cached, until it calms down", async () => {

@@ -4,7 +4,7 @@ import type { LoginContext } from "../routing/login-context.ts";
 import { parseSettingsKey } from "../statements/setting-names.ts";
 import { type Done, type Job, NO_TIME, type Work, withMembers } from "../work.ts";
 import type { Barrier, Mark } from "./barrier.ts";
-import type { DatabaseCache } from "./database-cache.ts";
+import { type DatabaseCache, sharingKey } from "./database-cache.ts";
 import { Fill, type Follower } from "./fill.ts";
 import type { Miss } from "./miss.ts";
 import { parameterMayReadClock } from "./repeatable.ts";
@@ -142,8 +142,7 @@ export class CachedRead implements Job, Follower {
     const work = this.#work;
     const { fills, store } = this.#cache;
     const key = this.#entryKey(statement);
-    // Nobody waits behind a read of lower priority.
-    const fillKey = work.lowPriority ? `low ${key}` : key;
+    const fillKey = sharingKey(key, work);
     const running = fills.get(key) ?? fills.get(fillKey);
     running?.followers.push(this);
     if (running) return;

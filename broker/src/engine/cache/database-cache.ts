@@ -24,6 +24,11 @@ export interface DatabaseCacheSetup {
   replaceBackends(): void;
 }
 
+/** Reads with the same key share an analysis or a fill. Nobody waits behind a read of lower priority. */
+export function sharingKey(key: string, { lowPriority }: Work): string {
+  return lowPriority ? `low ${key}` : key;
+}
+
 /** What is cached from one database, and the one stream that says when it has changed. */
 export class DatabaseCache {
   readonly watcher: Watcher;
@@ -87,7 +92,8 @@ export class DatabaseCache {
   }
 
   /** Puts the statement in the store, if it can. */
-  learn(key: string, login: LoginContext, work: Work, barrier: Barrier): Learning {
+  learn(statementKey: string, login: LoginContext, work: Work, barrier: Barrier): Learning {
+    const key = sharingKey(statementKey, work);
     const known = this.#learning.get(key);
     if (known && !known.stopped) return known;
     const learning: Learning = new Learning({
@@ -97,7 +103,7 @@ export class DatabaseCache {
       isWanted: () => this.#learning.get(key) === learning,
       mayAnalyze: () => this.#mayAnalyze(),
       analyzed: () => this.#allowance.analyses--,
-      keep: (analysis) => this.#add(new Statement(key, analysis, this.#dropped)),
+      keep: (analysis) => this.#add(new Statement(statementKey, analysis, this.#dropped)),
     });
     this.#learning.set(key, learning);
     void learning.ended.then(() => this.#learning.get(key) === learning && this.#learning.delete(key));
@@ -112,6 +118,7 @@ export class DatabaseCache {
   }
 
   #add(statement: Statement): Miss | undefined {
+    if (this.store.statement(statement.key)) return undefined;
     if (!this.store.addStatement(statement)) return { reason: "too_large" };
     this.#statements.add(statement);
     return undefined;
