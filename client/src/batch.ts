@@ -1,95 +1,108 @@
-import { type Call, interrupted, onAbortOrTimeout } from "./call.ts";
-import { BATCH_PAUSE_MS, MAX_BATCH_CHARS, MAX_BATCH_MEMBERS } from "./limits.ts";
+import { type Call, interrupted, onAbortOrTimeout, startCall } from "./call.ts";
+import {
+  BATCH_PAUSE_MS,
+  LINGER_MS,
+  LONGEST_TIMEOUT_MS,
+  MAX_BATCH_CHARS,
+  MAX_BATCH_MEMBERS,
+} from "./limits.ts";
 import type { Reply } from "./request.ts";
 
-/** By URL and route, because a Worker often makes a client for each invocation. */
+/** By the route's URL, because a Worker often makes a client for each invocation. */
 const pausedUntil: Record<string, number> = {};
 
-/** Sends JSON text to a route. */
-type Post = (route: string, text: string, call: Call) => Promise<Reply>;
+/** Sends JSON text to a route's URL. */
+type Post = (url: string, text: string, call: Call) => Promise<Reply>;
 
-/** Answered with nothing, a request has not run and must travel alone. */
-type Member = [call: Call, answer: (reply?: Reply) => void, stopWatching?: () => void];
+/** Only the first answer counts. Answered with nothing, a request has not run and must travel alone. */
+type Member = [call: Call, answer: (reply?: Reply) => void, text: string];
 
 export interface Batch {
-  route: string;
+  url: string;
   token: unknown;
-  /** Hanging up is the only way to cancel, so the members must all be aborted at once or not at all. */
+  /** Hanging up is what cancels, so the members must all be aborted at once or not at all. */
   signal?: AbortSignal;
-  /** The JSON of the members, each with a comma before it. */
-  text: string;
-  /** Those without an answer, by position. */
-  members: Map<unknown, Member>;
+  chars: number;
+  members: Member[];
+  /** Of a batch that lingers. Workers let only the invocation that made a body use it, which tells whose this is. */
+  response?: Response;
 }
 
 /**
- * Adds a request to one of the batches that are `forming` in this tick. They leave in a microtask, so
- * two invocations of a Worker never share one. Gives nothing when the request must travel alone.
+ * Adds a request to one of the batches that are `forming`. They leave in a microtask, so two invocations of a
+ * Worker never share one. A poll, which asks again about a pending step, makes its batch linger, so that all who
+ * wait end up on one connection. Gives nothing when the request must travel alone.
  */
 export function travelTogether(
   forming: Batch[],
   url: string,
-  route: string,
   token: unknown,
   post: Post,
   text: string,
   call: Call,
+  isPoll: boolean,
 ): Promise<Reply | undefined> {
-  const { signal } = call.options;
-  let batch = forming.find(
-    (each) =>
-      each.route === route &&
-      each.token === token &&
-      each.signal === signal &&
-      each.members.size < MAX_BATCH_MEMBERS &&
-      each.text.length + text.length < MAX_BATCH_CHARS,
-  );
-  if (!batch) {
-    batch = { route, token, signal, text: "", members: new Map() };
-    forming.push(batch);
-    Promise.resolve().then(() => send(forming.shift() as Batch, url, post));
-  }
-  batch.text += `,${text}`;
-  return new Promise((resolve) => batch.members.set(batch.members.size, [call, resolve]));
-}
-
-async function send({ route, signal, text, members }: Batch, url: string, post: Post): Promise<void> {
-  function answer(id: unknown, reply?: Reply): void {
-    members.get(id)?.[1](reply);
-    members.get(id)?.[2]?.();
-    members.delete(id);
-  }
-
-  if (members.size > 1 && !(pausedUntil[url + route] > performance.now())) {
-    const controller = new AbortController();
-    const stopWatching = onAbortOrTimeout(() => controller.abort(), signal);
-    for (const [id, member] of members) {
-      const [call] = member;
-      // The broker stops each at its own deadline. This is for when it stays silent.
-      if (call.deadline)
-        member[2] = onAbortOrTimeout(() => {
-          // An abort ends the whole request, which first lets begins get their handles.
-          if (!signal?.aborted) answer(id, interrupted(call, true));
-          if (!members.size) controller.abort();
-        }, call.signal);
+  // A poll has its transaction's handle, and so can cancel by a rollback.
+  const signal = isPoll ? undefined : call.options.signal;
+  const batch = forming.find((batch) => {
+    try {
+      batch.response?.clone();
+      return (
+        batch.url === url &&
+        batch.token === token &&
+        batch.signal === signal &&
+        batch.members.length < MAX_BATCH_MEMBERS &&
+        batch.chars + text.length < MAX_BATCH_CHARS
+      );
+    } catch {
+      // It is another invocation's.
+      return false;
     }
-    const reply = await post(route, `[${text.slice(1)}]`, {
-      options: { signal },
-      signal: controller.signal,
-    });
-    if (reply.status === 404) pausedUntil[url + route] = performance.now() + BATCH_PAUSE_MS;
-    // An unknown route, or a batch that is too large, is refused before anything has run.
-    else if (reply.status !== 413) {
-      for await (const messages of reply.messages ?? [[reply]]) {
-        for (const message of messages) {
-          answer(message.id, message);
-          // The failure of the whole request is that of all who have no answer yet.
-          if (message.error && message.id === undefined)
-            for (const [id] of members) answer(id, { ...message });
+  }) ?? { url, token, signal, chars: 0, members: [] };
+  const { members } = batch;
+
+  async function leave(): Promise<void> {
+    forming.splice(forming.indexOf(batch), 1);
+    if (members.length > 1 && !(pausedUntil[url] > performance.now())) {
+      // Always with a timeout, so that it has a signal of its own, on which listeners may be left.
+      const whole = startCall({
+        signal,
+        timeout: Math.max(...members.map(([call]) => call.options.timeout ?? LONGEST_TIMEOUT_MS / 2)),
+      });
+      // The broker stops each at its own deadline. This is for when it stays silent, and for polls.
+      // An abort of `signal` ends the whole request instead, which first lets begins get their handles.
+      const watches = members.map(([call, answer]) =>
+        onAbortOrTimeout(
+          () => signal?.aborted || answer(interrupted(call, "unknown")),
+          call.signal === signal ? undefined : call.signal,
+        ),
+      );
+      const reply = await post(url, `[${members.map(([, , text]) => text)}]`, whole);
+      if (reply.status === 404) pausedUntil[url] = performance.now() + BATCH_PAUSE_MS;
+      // An unknown route, or a batch that is too large, is refused before anything has run.
+      else if (reply.status !== 413) {
+        for await (const messages of reply.messages ?? [[reply]]) {
+          for (const message of messages) {
+            members[message.id as number]?.[1](message);
+            // The failure of the whole request is that of all who have no answer yet.
+            if (message.error && message.id === undefined)
+              for (const [, answer] of members) answer({ ...message });
+          }
         }
       }
+      for (const stopWatching of watches) stopWatching();
+      whole.end?.();
     }
-    stopWatching();
+    for (const [, answer] of members) answer();
   }
-  for (const [id] of members) answer(id);
+
+  if (!members.length) {
+    forming.push(batch);
+    if (isPoll) {
+      batch.response = new Response("");
+      setTimeout(leave, LINGER_MS);
+    } else Promise.resolve().then(leave);
+  }
+  batch.chars += text.length;
+  return new Promise((resolve) => members.push([call, resolve, text]));
 }

@@ -1,7 +1,7 @@
 import { failure } from "./errors.ts";
 import { GRACE_MS, LONGEST_TIMEOUT_MS } from "./limits.ts";
 import type { InternalOptions, Options } from "./options.ts";
-import type { Failure } from "./protocol.ts";
+import type { Failure, Outcome } from "./protocol.ts";
 
 /** One query, stream or transaction, across all of its requests. */
 export interface Call {
@@ -12,7 +12,7 @@ export interface Call {
   signal?: AbortSignal;
   /** Frees the timer and the listener behind `signal`. */
   end?(): void;
-  /** Sent with each request: as headers, or as members where requests share a connection. */
+  /** The headers of a traced request that travels alone, for the proxies on its way. */
   trace?: { traceparent: string };
   /** The transport's note of where a transaction lives. */
   route?: unknown;
@@ -20,9 +20,9 @@ export interface Call {
 
 /** Calls back once, when the signal fires or the time is up. Returns a function that stops the watch. */
 export function onAbortOrTimeout(callback: () => void, signal?: AbortSignal, timeoutMs?: number): () => void {
-  const timer = timeoutMs ? setTimeout(fire, timeoutMs) : undefined;
+  const timer = timeoutMs && setTimeout(fire, timeoutMs);
   function stopWatching(): void {
-    if (timer) clearTimeout(timer);
+    clearTimeout(timer);
     signal?.removeEventListener("abort", fire);
   }
   function fire(): void {
@@ -56,9 +56,8 @@ export function startCall(options: Options): Call {
 }
 
 /** The failure of a call that was aborted or ran out of time. */
-export function interrupted(call: Call, wasSent?: boolean): Failure {
+export function interrupted(call: Call, outcome: Outcome = "not_run"): Failure {
   const { signal } = call.options;
-  const outcome = wasSent ? "unknown" : "not_run";
   if (signal?.aborted) return failure("ABORTED", "The signal aborted", outcome, signal.reason);
   return failure("TIMEOUT", "No reply from the broker: timeout", outcome);
 }

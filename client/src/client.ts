@@ -5,7 +5,6 @@ import { encodeParam } from "./encode.ts";
 import { type BrokerError, refuse } from "./errors.ts";
 import type { Fragment } from "./fragment.ts";
 import {
-  ADAPTER,
   checkClientOptions,
   type InternalOptions,
   type Options,
@@ -45,23 +44,9 @@ export interface Client extends Tag {
   bookmark(): string | undefined;
 }
 
-/** Serialization failure and deadlock. */
-const CONFLICT = /^40(001|P01)$/;
-
-const TRANSACTION_OPTIONS = { isolation: ANY, readOnly: ANY, deferrable: ANY, conflictRetries: ANY };
-
 /** Builds the client on either transport. */
 export function buildClient(transport: Transport, options: InternalOptions, layers = [options]): Client {
   const runner: Runner = { options, layers, run, stream };
-
-  async function script(text: string): Promise<void> {
-    const body = withOptions({ sql: text });
-    conclude(options, text, await inCall((call) => request(transport, "script", body, call)));
-  }
-
-  function bookmark(): string | undefined {
-    return laterBookmark(transport.bookmark, options.bookmark);
-  }
 
   function withOptions(body: Body): Body {
     for (const key in SENT_OPTIONS)
@@ -85,9 +70,10 @@ export function buildClient(transport: Transport, options: InternalOptions, laye
         try {
           return await work(call);
         } catch (error) {
-          const { code, outcome } = (error ?? {}) as BrokerError;
-          // An outcome of unknown means that an earlier attempt may have committed.
-          const shouldRepeat = attempt < conflictRetries && CONFLICT.test(code) && outcome !== "unknown";
+          const failed = error as BrokerError;
+          // A serialization failure or a deadlock. An outcome of unknown means that an earlier attempt may have committed.
+          const shouldRepeat =
+            attempt < conflictRetries && /^40(001|P01)$/.test(failed?.code) && failed.outcome !== "unknown";
           if (!shouldRepeat || !(await backOff(attempt, call))) throw error;
         }
       }
@@ -132,8 +118,14 @@ export function buildClient(transport: Transport, options: InternalOptions, laye
     given?: TransactionOptions,
   ): Promise<unknown> {
     given ??= {};
-    checkOptions("transaction()", given, TRANSACTION_OPTIONS, options, true);
-    const { isolation, readOnly, deferrable, conflictRetries } = given;
+    checkOptions(
+      "transaction()",
+      given,
+      { isolation: ANY, readOnly: ANY, deferrable: ANY, conflictRetries: ANY },
+      options,
+      true,
+    );
+    const { conflictRetries, isolation, readOnly, deferrable } = given;
     const body = withOptions({ isolation, readOnly, deferrable });
     if (typeof work === "function") {
       refuseKey();
@@ -163,11 +155,27 @@ export function buildClient(transport: Transport, options: InternalOptions, laye
     }, conflictRetries);
   }
 
+  async function script(text: string): Promise<void> {
+    const body = withOptions({ sql: text });
+    conclude(options, text, await inCall((call) => request(transport, "script", body, call)));
+  }
+
+  function bookmark(): string | undefined {
+    return laterBookmark(transport.bookmark, options.bookmark);
+  }
+
   function derive(more: InternalOptions): Client {
     checkClientOptions("with()", more, {}, layers[0]);
-    const settings = { ...options.settings, ...more.settings };
-    const types = { ...more[ADAPTER]?.types, ...options.types, ...more.types };
-    return buildClient(transport, { ...options, ...more, settings, types }, [...layers, more]);
+    return buildClient(
+      transport,
+      {
+        ...options,
+        ...more,
+        settings: { ...options.settings, ...more.settings },
+        types: { ...options.types, ...more.types },
+      },
+      [...layers, more],
+    );
   }
 
   return createTag(runner, { transaction, script, bookmark, with: derive });

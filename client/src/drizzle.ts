@@ -9,7 +9,6 @@ import type { Row, Rows } from "./decode.ts";
 import { BrokerSession, type Setup } from "./drizzle-session.ts";
 import { brokerCodecs, core, V1_COLUMN_TYPES, v1 } from "./drizzle-v1.ts";
 import { refuse } from "./errors.ts";
-import { ADAPTER, type InternalOptions } from "./options.ts";
 import { DRIZZLE_TYPES, requireIsoDate } from "./pg-values.ts";
 
 /** Drizzle 0.45's `schema`, or Drizzle 1.0's `relations`. */
@@ -47,10 +46,7 @@ const CONFIG_KEYS = v1
   : ["schema", "casing", "logger", "cache"];
 
 /** Drizzle's columns parse timestamp and timestamptz themselves. */
-const OPTIONS: InternalOptions = {
-  types: v1 ? V1_COLUMN_TYPES : { 1114: requireIsoDate, 1184: requireIsoDate },
-  [ADAPTER]: { types: DRIZZLE_TYPES },
-};
+const COLUMN_TYPES = v1 ? V1_COLUMN_TYPES : { 1114: requireIsoDate, 1184: requireIsoDate };
 
 /** Drizzle's proxy driver reads the config as the installed version does. Only its session is of no use. */
 function readConfig(config: Config<Schema> & { codecs?: unknown }): Pick<Setup, "dialect" | "relations"> {
@@ -87,7 +83,8 @@ export function drizzle(
     sessionOptions: { ...config, logger: logger === true ? new DefaultLogger() : logger || undefined },
     clientOptions: optionsOf(client),
   };
-  const session = new BrokerSession(client.with(OPTIONS), setup);
+  const types = { ...DRIZZLE_TYPES, ...optionsOf(client).types, ...COLUMN_TYPES };
+  const session = new BrokerSession(client.with({ types }), setup);
   const db = new PgRemoteDatabase<Schema>(setup.dialect, session, setup.relations as never);
   if (cache && !v1) db.$cache = Object.assign(cache, { invalidate: cache.onMutate.bind(cache) });
   return Object.assign(db, { $client: client }) as unknown as BrokerDatabase<Schema>;

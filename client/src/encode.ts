@@ -3,8 +3,6 @@ import { refuse } from "./errors.ts";
 /** JSON.stringify would throw on these, garble them, or write {} and lose all that they hold. */
 const NOT_JSON = /^(BigInt|Uint8Array|ArrayBuffer|Fragment|Map|Set|Promise)$/;
 
-const HEX_DIGITS = "0123456789abcdef";
-
 /** Unlike instanceof, the kind also holds for values from another realm, as in Jest or an edge sandbox. */
 export function kindOf(value: unknown): string {
   return {}.toString.call(value).slice("[object ".length, -1);
@@ -45,10 +43,11 @@ function encodeDate(date: Date): string {
   const year = date.getUTCFullYear();
   if (Number.isNaN(year)) refuse("A parameter cannot be an invalid Date");
   // Postgres reads neither signed years nor a year 0, which is 1 BC.
-  const isBC = year < 1;
-  const digits = String(isBC ? 1 - year : year).padStart(4, "0");
-  const afterYear = date.toJSON().slice(-"-01-01T00:00:00.000Z".length);
-  return digits + afterYear + (isBC ? " BC" : "");
+  return (
+    `${year < 1 ? 1 - year : year}`.padStart(4, "0") +
+    date.toJSON().slice(-"-01-01T00:00:00.000Z".length) +
+    (year < 1 ? " BC" : "")
+  );
 }
 
 /** Fills a buffer with the digits, since a string for each byte costs hundreds of times its size. */
@@ -56,8 +55,13 @@ function encodeBytes(source: ArrayBuffer): string {
   const bytes = new Uint8Array(source);
   const digits = new Uint8Array(bytes.length * 2);
   for (let index = 0; index < bytes.length; index++) {
-    digits[index * 2] = HEX_DIGITS.charCodeAt(bytes[index] >> 4);
-    digits[index * 2 + 1] = HEX_DIGITS.charCodeAt(bytes[index] & 15);
+    digits[index * 2] = hexDigit(bytes[index] >> 4);
+    digits[index * 2 + 1] = hexDigit(bytes[index] & 15);
   }
   return `\\x${new TextDecoder().decode(digits)}`;
+}
+
+/** The character's code: 0-9 are 48 to 57, and a-f are 97 to 102. */
+function hexDigit(value: number): number {
+  return value + (value > 9 ? 87 : 48);
 }

@@ -49,7 +49,7 @@ function separated(values: readonly unknown[], separator = ", ", before = "", af
 }
 
 export function identifier(...parts: string[]): Fragment {
-  return new Fragment([parts.map((part) => `"${part.replaceAll('"', '""')}"`).join(".")]);
+  return new Fragment([parts.map((part) => `"${part.replace(/"/g, '""')}"`).join(".")]);
 }
 
 export function list(values: readonly unknown[]): Fragment {

@@ -25,10 +25,14 @@ const NEVER_CONNECTED =
 type NetworkError = Error & { code?: string };
 
 export function networkFailure(error: NetworkError, call: Call): Failure {
-  if (call.signal?.aborted) return interrupted(call, true);
+  if (call.signal?.aborted) return interrupted(call, "unknown");
   const { code, message } = (error.cause ?? error) as NetworkError;
-  const outcome = NEVER_CONNECTED.test(`${code}: ${message}`) ? "not_run" : "unknown";
-  return failure("NETWORK_ERROR", `No reply from the broker: ${code ?? message}`, outcome, error);
+  return failure(
+    "NETWORK_ERROR",
+    `No reply from the broker: ${code ?? message}`,
+    NEVER_CONNECTED.test(`${code}: ${message}`) ? "not_run" : "unknown",
+    error,
+  );
 }
 
 /** Gives a failure for text that is neither one of the broker's errors nor the answer that was expected. */

@@ -4,7 +4,7 @@ import { type Call, interrupted, onAbortOrTimeout, unlessAborted } from "./call.
 import { buildClient, type Client } from "./client.ts";
 import { failure, misuse } from "./errors.ts";
 import { type HttpResponse, networkFailure, type PostOptions, parseReply, readLines } from "./http-reply.ts";
-import { GRACE_MS, IDLE_SOCKET_MS } from "./limits.ts";
+import { GRACE_MS, IDLE_SOCKET_MS, MAX_HELD_REQUESTS } from "./limits.ts";
 import { checkClientOptions, type Options, type Token } from "./options.ts";
 import type { Body, Op, Reply, Transport } from "./request.ts";
 
@@ -17,11 +17,9 @@ export interface ClientOptions extends Options {
 
 type Fetch = (url: string, options: PostOptions) => Promise<HttpResponse>;
 
-/** Checked here because fetch would quote a malformed header, token and all, in its error. */
-const TOKEN = /^[!-~]+\s*$/;
-
 /** Not by Date.now(), which Next.js refuses while it prerenders a page. */
 let socketsExpireAt = Infinity;
+let sentRequests = 0;
 
 export function createHttpClient(options: ClientOptions, surplus: unknown, post?: Fetch): Client {
   checkSurplus("createClient()", surplus);
@@ -42,33 +40,45 @@ export function environmentClient(post?: Fetch): Client {
   return buildClient(httpTransport(options, post), {}, [options]);
 }
 
-/** Keeps no promise or socket beyond a tick: on Workers, those belong to the invocation that made them. */
+/** Shares no promise or request between two invocations of a Worker, where those belong to the one that made them. */
 function httpTransport(options: Partial<ClientOptions>, defaultFetch?: Fetch): Transport {
   const forming: Batch[] = [];
+  /** A batch counts only until its headers, since the broker soon ends one that holds steps. */
+  let openRequests = 0;
 
   async function send(op: Op, body: Body, call: Call, renewToken: boolean): Promise<Reply> {
-    let { url = "", token, fetch: sendRequest = defaultFetch ?? fetch } = options;
+    let { url, token, fetch: sendRequest = defaultFetch ?? fetch } = options;
     try {
       if (typeof token === "function") token = await unlessAborted(token(renewToken), call.signal);
     } catch (error) {
       return failure("UNAUTHORIZED", "token() failed", "not_run", error);
     }
 
+    const base = `${`${url}`.replace(/\/$/, "")}/v1/`;
+
     async function post(route: string, text: string, call: Call): Promise<Reply> {
       if (call.signal?.aborted) return interrupted(call);
-      if (!/^https?:/.test(url)) return misuse("The url (BROKER_URL) is missing or invalid");
-      if (!TOKEN.test((token as string) ?? ""))
+      if (!/^https?:/.test(base)) return misuse("The url (BROKER_URL) is missing or invalid");
+      // Checked here because fetch would quote a malformed header, token and all, in its error.
+      if (!/^[!-~]+\s*$/.test((token as string) ?? ""))
         return misuse("The token (BROKER_TOKEN) is missing or invalid");
       // Hanging up on a begin whose reply is on its way would lose the handle, and with it the rollback.
       const late = op === "begin" ? new AbortController() : undefined;
       const stopWatching =
         late && onAbortOrTimeout(() => setTimeout(() => late.abort(), GRACE_MS), call.signal);
+      // Waiting steps must not take every connection, and a begin that may be aborted needs its handle soon.
+      const mayPoll = ++openRequests > MAX_HELD_REQUESTS || (late && call.options.signal);
       try {
         // A process that has thawed must first run its overdue timers, which close the sockets that may be dead.
         if (performance.now() > socketsExpireAt) await new Promise((resolve) => setTimeout(resolve));
-        const response = await sendRequest(`${url.replace(/\/$/, "")}/v1/${route}`, {
+        const response = await sendRequest(route, {
           method: "POST",
-          headers: { authorization: `Bearer ${token}`, prefer: "in-body", ...call.trace },
+          headers: {
+            authorization: `Bearer ${token}`,
+            // Next.js can be told to cache in spite of no-store, so no two requests may look alike.
+            prefer: `in-body, id=${performance.now()}-${++sentRequests}${mayPoll ? ", respond-async" : ""}`,
+            ...call.trace,
+          },
           body: text,
           // Frameworks such as Next.js would otherwise cache the reply.
           cache: "no-store",
@@ -76,27 +86,37 @@ function httpTransport(options: Partial<ClientOptions>, defaultFetch?: Fetch): T
           signal: (late ?? call).signal,
         });
         socketsExpireAt = performance.now() + IDLE_SOCKET_MS;
-        if (response.ok && /stream|batch/.test(route)) return { messages: readLines(response, call) };
-        const reply = parseReply(await response.text(), response, ({ fields, rows, results }) =>
-          op === "query" ? fields && rows : (results?.length as number) >= (body.queries?.length ?? 0),
+        if (response.ok && (op === "stream" || route !== base + op))
+          return { messages: readLines(response, call) };
+        const reply = parseReply(await response.text(), response, ({ fields, rows, results, pending }) =>
+          op === "query"
+            ? fields && rows
+            : pending || (results?.length as number) >= (body.queries?.length ?? 0),
         );
-        reply.status = response.status;
-        return reply;
+        return { ...reply, status: response.status };
       } catch (error) {
         return networkFailure(error as Error, call);
       } finally {
+        openRequests--;
         // A batch is still being read, and its signal is its own.
-        if (route === op) stopWatching?.();
+        if (route === base + op) stopWatching?.();
       }
     }
 
     const text = JSON.stringify(body);
-    const mayShare = call.options.batch !== false && !/stream|script/.test(op);
-    const batchRoute = /begin|step/.test(op) ? `batch/${op}` : "batch";
-    const member = call.trace ? JSON.stringify({ ...call.trace, ...body }) : text;
     return (
-      (mayShare && (await travelTogether(forming, url, batchRoute, token, post, member, call))) ||
-      post(op, text, call)
+      (call.options.batch !== false &&
+        !/stream|script/.test(op) &&
+        (await travelTogether(
+          forming,
+          base + (/begin|step/.test(op) ? `batch/${op}` : "batch"),
+          token,
+          post,
+          text,
+          call,
+          body.seq === 0,
+        ))) ||
+      post(base + op, text, call)
     );
   }
   return { send };

@@ -5,7 +5,13 @@ import {
   SelectQueryNode,
   type TransactionSettings,
 } from "kysely";
-import { type Cancellable, cancellable, type OpenTransaction, openTransaction } from "./adapter-client.ts";
+import {
+  type Cancellable,
+  cancellable,
+  type OpenTransaction,
+  openTransaction,
+  optionsOf,
+} from "./adapter-client.ts";
 import { runSeveral } from "./adapter-statements.ts";
 import type { Client } from "./client.ts";
 import { refuse } from "./errors.ts";
@@ -15,7 +21,7 @@ import {
   MIGRATION_UNLOCK,
   type MigrationLock,
 } from "./kysely-migration-lock.ts";
-import { ADAPTER, type InternalOptions, type TransactionOptions } from "./options.ts";
+import { type InternalOptions, ON_WARNING, type TransactionOptions } from "./options.ts";
 import { toParameter, UNMAPPED_TYPES } from "./pg-values.ts";
 import type { Isolation, Warning } from "./protocol.ts";
 import type { Tag } from "./query.ts";
@@ -55,7 +61,10 @@ export class BrokerConnection implements DatabaseConnection {
     const onWarning = (warning: Warning): void => {
       if (warning.code === "SESSION_STATE_LOST") this.#lostState = warning.message;
     };
-    const options: InternalOptions = { [ADAPTER]: { types: UNMAPPED_TYPES, onWarning } };
+    const options: InternalOptions = {
+      types: { ...UNMAPPED_TYPES, ...optionsOf(client).types },
+      [ON_WARNING]: onWarning,
+    };
     // Plain JavaScript may pass a transaction, which has no with().
     this.#client = client.with?.(options) ?? client;
   }

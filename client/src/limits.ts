@@ -13,6 +13,12 @@ export const LONGEST_WAIT_MS = 30_000;
 export const MAX_STATEMENTS_PER_STEP = 100;
 export const ROLLBACK_TIMEOUT_MS = 2000;
 
+/** Of six connections, this leaves one for asking again and one for the steps of whoever holds the lock. */
+export const MAX_HELD_REQUESTS = 4;
+
+/** How long a poll waits for others, and for the next step of the transaction that has been answered. */
+export const LINGER_MS = 5;
+
 export const MAX_BATCH_MEMBERS = 1000;
 /** Below the size limit of common proxies. */
 export const MAX_BATCH_CHARS = 1e6;

@@ -50,17 +50,13 @@ export interface TransactionOptions extends TransactionMode {
   conflictRetries?: number;
 }
 
-/** The key under which the Drizzle and Kysely adapters pass options that are theirs alone. */
-export const ADAPTER: unique symbol = Symbol.for("broker-client.adapter");
+/** The key under which an adapter gives `with()` a listener for the broker's warnings. */
+export const ON_WARNING: unique symbol = Symbol.for("broker.warning");
 
 export interface InternalOptions extends Options {
   url?: string;
   token?: Token;
-  [ADAPTER]?: {
-    /** Parsers that give way to the client's own `types`. */
-    types: Parsers;
-    onWarning?(warning: Warning): void;
-  };
+  [ON_WARNING]?(warning: Warning): void;
 }
 
 /** The options that go to the broker with each request, under the same names. */

@@ -12,7 +12,7 @@ import { type Body, type Op, type Reply, TRACER, type Tracer } from "./request.t
 
 const MAX_SQL_CHARS = 4096;
 const FIRST_WORD = /^[\s(]*([a-z]{1,20})\b/i;
-/** How a broker from before tracing refuses a request in a batch or on a socket, without running it. */
+/** How a broker from before tracing refuses a request, without running it. */
 const REFUSAL = 'unknown key "traceparent"';
 const PAUSE_MS = 60_000;
 
@@ -30,10 +30,11 @@ export function tracing(provider: TracerProvider = trace.getTracerProvider()): O
       attributes: { "db.operation.name": operation, ...describe(op, body), ...serverOf(url) },
     });
     call.trace = (pausedUntil.get(url) ?? 0) > Date.now() ? undefined : contextOf(span);
+    body.traceparent = call.trace?.traceparent;
     return (reply) => {
       if (call.trace && reply.error?.code === "BAD_REQUEST" && reply.error.message.startsWith(REFUSAL)) {
         pausedUntil.set(url, Date.now() + PAUSE_MS);
-        call.trace = undefined;
+        call.trace = body.traceparent = undefined;
         return true;
       }
       noteFailure(span, reply);

@@ -6,12 +6,10 @@ export type Parser = (text: string) => unknown;
 /** Parsers by type OID. An element type's parser also serves its arrays. */
 export type Parsers = Record<number, Parser>;
 
-/** The ISO style, alone, begins with the year. */
-const ISO_STYLE = /^\d{4}/;
-
 /** Reads text such as "2020-01-02 03:04:05.678-05:30 BC". What a Date cannot hold stays text. */
 export function parseTimestamp(text: string): Date | string {
-  if (!ISO_STYLE.test(text)) {
+  // The ISO style, alone, begins with the year.
+  if (!/^\d{4}/.test(text)) {
     if (!text.endsWith("infinity")) complain("DateStyle is not ISO, so dates are strings");
     return text;
   }
@@ -27,7 +25,7 @@ export function parseTimestamp(text: string): Date | string {
 }
 
 export function parseBytes(text: string): Uint8Array {
-  if (!text.startsWith("\\x")) return parseEscapedBytes(text);
+  if (!/^\\x/.test(text)) return parseEscapedBytes(text);
   const bytes = new Uint8Array(text.length / 2 - 1);
   for (let index = 0; index < bytes.length; index++) {
     bytes[index] = digitAt(text, index * 2 + 2) * 16 + digitAt(text, index * 2 + 3);

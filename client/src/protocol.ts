@@ -54,7 +54,7 @@ export interface BlockRequest extends RequestOptions, TransactionMode {
 /** POST /v1/step: the next request of an interactive transaction. */
 export interface StepRequest {
   transaction: string;
-  /** 1 for the first step, then one more each time. Not checked for a rollback. */
+  /** 1 for the first step, then one more each time. Not checked for a rollback. 0 asks for a `pending` answer. */
   seq: number;
   queries?: Statement[];
   /** Ends the transaction after `queries`. A rollback also stops a step that is still running. */
@@ -145,6 +145,8 @@ export interface BlockReply extends Committed {
 export interface StepReply extends BlockReply {
   /** The handle, for as long as the transaction is open. */
   transaction?: string;
+  /** Over HTTP, in place of the answer: the step is still running. Ask again with this handle and `seq` 0. */
+  pending?: string;
 }
 
 export interface ErrorBody {

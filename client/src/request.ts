@@ -1,7 +1,7 @@
 import { type Call, interrupted, onAbortOrTimeout } from "./call.ts";
 import { BrokerError, digestOf } from "./errors.ts";
 import { DEFAULT_RETRIES, FIRST_BACKOFF_MS, LONGEST_BACKOFF_MS, LONGEST_WAIT_MS } from "./limits.ts";
-import { ADAPTER, type Options } from "./options.ts";
+import { ON_WARNING, type Options } from "./options.ts";
 import type {
   BlockRequest,
   ErrorBody,
@@ -16,7 +16,9 @@ import { showOnce } from "./warnings.ts";
 
 export type Op = "query" | "stream" | "transaction" | "script" | "begin" | "step" | "listen";
 
-export type Body = Partial<QueryRequest & BlockRequest & StepRequest & { channel: string }>;
+export type Body = Partial<
+  QueryRequest & BlockRequest & StepRequest & { channel: string; traceparent: string }
+>;
 
 /** Any of the broker's answers. That of a stream or subscription holds its `messages`. */
 export interface Reply extends Partial<QueryReply & StepReply & Failure> {
@@ -41,7 +43,7 @@ export interface Transport {
 }
 
 /**
- * Called in the caller's async context before each request, and may set `call.trace`. What it returns gets the
+ * Called in the caller's async context before each request, and may set `call.trace` and `body.traceparent`. What it returns gets the
  * reply, after any retries, and gives true to have the request sent again. A stream's reply holds its `messages`.
  */
 export type Tracer = (op: Op, body: Body, call: Call) => (reply: Reply) => boolean;
@@ -80,7 +82,7 @@ export function takeNote(
   for (const notice of notices) callHook(options.onNotice, notice);
   for (const warning of warnings) {
     showOnce(warning);
-    options[ADAPTER]?.onWarning?.(warning);
+    options[ON_WARNING]?.(warning);
   }
 }
 
@@ -98,8 +100,9 @@ export function conclude(options: Options, sql: string, reply: Reply): QueryRepl
 
 /** Waits before another attempt. False, at once, when that would take too long. */
 export async function backOff(attempt: number, call: Call, retryAfterSeconds = 0): Promise<boolean> {
-  const backoffMs = Math.min(FIRST_BACKOFF_MS * 2 ** attempt, LONGEST_BACKOFF_MS);
-  const waitMs = retryAfterSeconds * 1000 + backoffMs * (1 + Math.random());
+  const waitMs =
+    retryAfterSeconds * 1000 +
+    Math.min(FIRST_BACKOFF_MS * 2 ** attempt, LONGEST_BACKOFF_MS) * (1 + Math.random());
   if (waitMs > (call.deadline ? call.deadline - performance.now() : LONGEST_WAIT_MS)) return false;
   await new Promise<void>((resolve) => onAbortOrTimeout(resolve, call.signal, waitMs));
   return true;
@@ -119,17 +122,28 @@ export async function request(transport: Transport, op: Op, body: Body, call: Ca
   let attempt = 0;
   let renewToken = false;
   let mayHaveRun = false;
+  /** The handle, while the broker owes the answer to a step that it has begun. */
+  let pending: string | undefined;
   for (;;) {
-    if (call.deadline) body.timeout = Math.ceil(call.deadline - performance.now());
+    if (call.deadline && !pending) body.timeout = Math.ceil(call.deadline - performance.now());
     const isOver = call.signal?.aborted || (body.timeout as number) <= 0;
-    const reply: Reply = isOver ? interrupted(call) : await transport.send(op, body, call, renewToken);
+    const reply: Reply = isOver
+      ? interrupted(call)
+      : await transport.send(
+          pending ? "step" : op,
+          pending ? { transaction: pending, seq: 0 } : body,
+          call,
+          renewToken,
+        );
     const { error } = reply;
     takeNote(transport, reply, call);
+    if (reply.results) pending = reply.pending;
     if (error) {
+      reply.pending = pending;
       const shouldRepeat =
-        attempt < retries && !reply.transaction && op !== "step" && isWorthRepeating(error, body);
-      // Only an attempt that held the key can speak for the attempts before it.
-      if (mayHaveRun && !error.claimed) reply.error = { ...error, outcome: "unknown" };
+        attempt < retries && !reply.transaction && !pending && op !== "step" && isWorthRepeating(error, body);
+      // Only an attempt that held the key can speak for the attempts before it, and a failure to ask speaks for none.
+      if (pending || (mayHaveRun && !error.claimed)) reply.error = { ...error, outcome: "unknown" };
       if (error.outcome === "unknown") mayHaveRun = true;
 
       if (error.code === "UNAUTHORIZED" && typeof token === "function" && !renewToken) {
@@ -137,7 +151,7 @@ export async function request(transport: Transport, op: Op, body: Body, call: Ca
         continue;
       }
       if (shouldRepeat && (await backOff(attempt++, call, error.retryAfter))) continue;
-    }
+    } else if (pending) continue;
     if (!endTrace?.(reply)) return reply;
   }
 }

@@ -69,7 +69,7 @@ export class SocketTransport implements Transport {
       const exchange: RoutedExchange = {
         id,
         op,
-        text: JSON.stringify({ op, id, ...call.trace, ...body }),
+        text: JSON.stringify({ op, id, ...body }),
         receive: (message, isLast) => {
           if (isLast) stopWatching?.();
           if (!inbox) {
@@ -88,7 +88,7 @@ export class SocketTransport implements Transport {
       if (call.signal) {
         stopWatching = onAbortOrTimeout(() => {
           exchange.socket?.cancel(exchange);
-          exchange.receive(interrupted(call, exchange.written), true);
+          exchange.receive(interrupted(call, exchange.written ? "unknown" : "not_run"), true);
         }, call.signal);
       }
       if (op === "step") startStep(exchange, call.route as Socket);

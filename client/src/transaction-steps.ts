@@ -15,7 +15,7 @@ export interface Steps {
   settle(): Promise<ErrorBody | undefined>;
   /** Gives the failure, if it did not commit. */
   commit(): Promise<Reply | undefined>;
-  rollBack(): Promise<void>;
+  rollback(): Promise<void>;
 }
 
 /** A deferred statement has nobody to answer. */
@@ -48,7 +48,7 @@ export function transactionSteps(transport: Transport, call: Call, begin: Body):
     const { error, transaction, results = [] } = reply;
 
     for (const result of results) sent.shift()?.[1]?.({ ...reply, ...result, error: undefined });
-    handle = transaction ?? handle;
+    handle = transaction ?? reply.pending ?? handle;
     failed = error;
     if (!error) return;
 
@@ -92,11 +92,11 @@ export function transactionSteps(transport: Transport, call: Call, begin: Body):
       if (handle) await send(queue.splice(0), "commit");
       return ended;
     },
-    async rollBack() {
+    async rollback() {
       ended ??= misuse(ENDED);
       // A rollback stops a running step, but a running begin has yet to give us the handle.
       if (!handle) await draining;
-      await sendRollback();
+      return sendRollback();
     },
   };
 }

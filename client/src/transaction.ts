@@ -82,7 +82,7 @@ export async function runTransaction<T>(
     if (failure) conclude(options, "commit", failure);
     return value;
   } catch (error) {
-    await steps.rollBack();
+    await steps.rollback();
     throw error;
   }
 }

@@ -7,6 +7,7 @@ import { startPostgres } from "../support/postgres.ts";
 import { closedGate, untilNoTransaction, untilWaitingOn } from "../support/queries.ts";
 import { startRelay } from "../support/relay.ts";
 import { ROWS, refusal, startScriptedBroker } from "../support/scripted-broker.ts";
+import { until } from "../support/wait.ts";
 import { limitedFetch } from "../support/workers-limits.js";
 
 const postgres = await startPostgres();
@@ -76,20 +77,21 @@ test("each transaction of a batch has its own outcome", async (t) => {
   await untilNoTransaction(postgres);
 });
 
-test("a cut batch ends only the transactions that it had not answered", async (t) => {
+test("a cut ends only the transaction that was waiting for its answer", async (t) => {
   const relay = await startRelay(broker.port);
   t.after(relay.close);
-  const through = (url) => (url.endsWith("/batch/begin") ? url.replace(broker.port, relay.port) : url);
-  const { sql } = open(t, { fetch: (url, init) => fetch(through(url), init) });
+  const through = (url, { body }) => (body.includes('"seq":0') ? url.replace(broker.port, relay.port) : url);
+  const { sql } = open(t, { fetch: (url, init) => fetch(through(url, init), init) });
   const gate = await closedGate(postgres, 1);
   t.after(gate.open);
   const waiting = fails(
     sql.transaction((tx) => tx.query(gate.sql)),
-    { code: "NETWORK_ERROR" },
+    { code: "NETWORK_ERROR", outcome: "rolled_back" },
   );
   await sql.transaction(async (tx) => {
-    await increment(tx, 0);
+    await tx`update counters set n = 1 where id = 0`;
     await untilWaitingOn(postgres, "advisory");
+    await until(() => relay.links.size > 0);
     relay.cutAll();
     await waiting;
     await untilWaitingOn(postgres, "advisory", 0);

@@ -190,8 +190,8 @@ for (const transport of TRANSPORTS) {
     test("a tracer sees each request in its caller's tick, and its traceparent is sent", async (t) => {
       const traceparent = `00-${"1".repeat(32)}-${"2".repeat(16)}-01`;
       const ended = [];
-      const tracer = (op, _, call) => {
-        call.trace = { traceparent };
+      const tracer = (op, body) => {
+        body.traceparent = traceparent;
         return (reply) => void ended.push([op, reply.rowCount]);
       };
       const { sql, sent } = open(t);

@@ -1,5 +1,5 @@
 import assert from "node:assert/strict";
-import { cpSync, mkdirSync, readFileSync, writeFileSync } from "node:fs";
+import { cpSync, mkdirSync, readFileSync, rmSync, writeFileSync } from "node:fs";
 import { dirname, join } from "node:path";
 import { after, beforeEach, test } from "node:test";
 import { launch, ROOT, startBroker } from "../support/broker.ts";
@@ -73,7 +73,18 @@ async function assertExampleWorks(get) {
 await npm("ci", "--prefer-offline", "--no-audit", "--no-fund");
 
 test("the example's Server Component, server action and route handler work once built", SLOW, async (t) => {
-  // They finish only if Next.js's fetch hands over each line of a batch as it arrives.
+  write(
+    "app/forced/route.js",
+    `import { sql } from "broker-client";
+     export const fetchCache = "force-cache";
+     const add = (tag) => tag\`update accounts set balance = balance + 1 where id = 2 returning balance\`;
+     export async function POST() {
+       await add(sql);
+       await add(sql);
+       await Promise.all([add(sql), add(sql)]);
+       return Response.json((await sql.transaction(add))[0].balance);
+     }`,
+  );
   write(
     "app/contend/route.js",
     `import { sql } from "broker-client";
@@ -86,9 +97,12 @@ test("the example's Server Component, server action and route handler work once 
   const get = await buildAndStart(t);
   await assertExampleWorks(get);
   assert.equal(await get("/contend", { method: "POST" }), "110");
+  for (const balance of ["115", "120"]) assert.equal(await get("/forced", { method: "POST" }), balance);
 });
 
 test("they work with Cache Components too, where `use cache` keeps a result", SLOW, async (t) => {
+  // Cache Components refuses fetchCache.
+  rmSync(join(cwd, "app/forced"), { recursive: true, force: true });
   const config = readFileSync(join(cwd, "next.config.js"), "utf8");
   write(
     "next.config.js",

@@ -14,6 +14,7 @@ import { makeCertificates } from "../support/tls.ts";
 import { until } from "../support/wait.ts";
 import { dial, query, WireClient } from "../support/wire-client.ts";
 import { connectToEach, killWorker, wireClientOnEach, workerPids } from "../support/workers.ts";
+import { limitedFetch } from "../support/workers-limits.js";
 
 const postgres = await startPostgres();
 await postgres.query("create table notes (id int)");
@@ -53,6 +54,25 @@ const metric = (text, series) =>
       .find((line) => line.startsWith(`${series} `))
       ?.slice(series.length),
   );
+
+test("transactions that share requests and a lock finish when each request goes to the other worker", async (t) => {
+  const workers = await connectToEach(t, broker, "shop", 6);
+  let turn = 0;
+  // Passes a response on only when it is complete.
+  async function alternate(url, { body, headers: { prefer } }) {
+    const post = workers[turn++ % 2];
+    const { text, status } = await post(new URL(url).pathname, JSON.parse(body), { headers: { prefer } });
+    return new Response(text, { status });
+  }
+  const fetch = limitedFetch({ untilBodyEnds: true, send: alternate });
+  const { sql } = openClient(t, "http", { url: broker.url, token: "unused", fetch, timeout: 15_000 });
+  async function add(tx) {
+    await tx`select pg_advisory_xact_lock(70)`;
+    await tx`insert into notes values (70)`;
+  }
+  await Promise.all(Array.from({ length: 8 }, () => sql.transaction(add)));
+  assert.equal(await notes(70), 8);
+});
 
 test("there is one set of ports, and the unix socket reaches both workers", async (t) => {
   assert.deepEqual(descendantsOf(broker.pid).sort(), workerPids(broker).sort());

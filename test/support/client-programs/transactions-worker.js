@@ -11,26 +11,33 @@ const options = { url: process.env.BROKER_URL, token: process.env.BROKER_TOKEN }
 /** The account that each transaction of a request is about, for every request of every invocation. */
 const requests = [];
 const limits = new Map();
+/** By handle. */
+const accounts = new Map();
 
 const shared = createClient({
   ...options,
-  fetch(url, init) {
+  async fetch(url, init) {
     const ids = [JSON.parse(init.body)]
       .flat()
-      .flatMap(({ queries }) => queries.map(({ params }) => params.at(-1)));
+      .map(({ queries, transaction }) => queries?.[0]?.params.at(-1) ?? accounts.get(transaction));
     requests.push(ids);
-    return (limits.get(ids[0]) ?? fetch)(url, init);
+    const response = await limits.get(ids[0])(url, init);
+    const text = await response.text();
+    for (const [, handle] of text.matchAll(/"(?:transaction|pending)":"(.+?)"/g))
+      accounts.set(handle, ids[0]);
+    return new Response(text, response);
   },
 });
 
 async function deposit(id, count) {
-  limits.set(id, limitedFetch());
+  limits.set(id, limitedFetch({ untilBodyEnds: true }));
   const addOne = async (tx) => {
     await tx`select ${id}::int`;
     const [{ balance }] = await tx`select balance from accounts where id = ${id} for update`;
     await tx`update accounts set balance = ${balance + 1} where id = ${id}`;
   };
-  await Promise.all(Array.from({ length: count }, () => shared.transaction(addOne)));
+  const start = (index) => scheduler.wait(index).then(() => shared.transaction(addOne));
+  await Promise.all(Array.from({ length: count }, (_, index) => start(index)));
   return { mixed: requests.filter((ids) => new Set(ids).size > 1) };
 }
 

@@ -4,11 +4,10 @@ import { RESPONSE_ALREADY_SENT } from "@hono/node-server/utils/response";
 import { type Context, Hono } from "hono";
 import type { Engine } from "../../engine/engine.ts";
 import { fault } from "../../errors.ts";
-import type { Handles } from "../transaction-handle.ts";
 import { batch } from "./batch.ts";
 import { Exchange } from "./exchange.ts";
 import { neonSql } from "./neon.ts";
-import { begin, runWork, step, stream } from "./routes.ts";
+import { begin, runWork, step, stream, type Transactions } from "./routes.ts";
 
 type Environment = { Bindings: HttpBindings };
 
@@ -16,7 +15,7 @@ const CORS_MAX_AGE_SECONDS = 7200;
 
 export function createApp(
   engine: Engine,
-  handles: Handles,
+  transactions: Transactions,
   onTrusted: (incoming: IncomingMessage) => void,
 ): Hono<Environment> {
   const handler =
@@ -31,12 +30,12 @@ export function createApp(
     "/v1/query": (exchange) => runWork(exchange, "query"),
     "/v1/transaction": (exchange) => runWork(exchange, "transaction"),
     "/v1/script": (exchange) => runWork(exchange, "script"),
-    "/v1/batch": (exchange) => batch(exchange, handles, "work"),
-    "/v1/batch/begin": (exchange) => batch(exchange, handles, "begin"),
-    "/v1/batch/step": (exchange) => batch(exchange, handles, "step"),
+    "/v1/batch": (exchange) => batch(exchange, transactions, "work"),
+    "/v1/batch/begin": (exchange) => batch(exchange, transactions, "begin"),
+    "/v1/batch/step": (exchange) => batch(exchange, transactions, "step"),
     "/v1/stream": stream,
-    "/v1/begin": (exchange) => begin(exchange, handles),
-    "/v1/step": (exchange) => step(exchange, handles),
+    "/v1/begin": (exchange) => begin(exchange, transactions),
+    "/v1/step": (exchange) => step(exchange, transactions),
     "/sql": neonSql,
   };
 

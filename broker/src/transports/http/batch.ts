@@ -6,9 +6,10 @@ import { ByteWriter } from "../../postgres/byte-writer.ts";
 import { BUFFERS_FULL, weightOf } from "../intake.ts";
 import { asObject, BODY_SHAPE, type Body, badRequest, MAX_QUERIES, readWork } from "../request-body.ts";
 import { answerHead } from "../request-id.ts";
-import type { Handles } from "../transaction-handle.ts";
 import type { Exchange, Parsed } from "./exchange.ts";
-import { type Received, startBegin, startStep } from "./routes.ts";
+import type { RunningStep } from "./forward.ts";
+import { pollWaitMs } from "./pending-steps.ts";
+import { type Received, startBegin, startStep, type Transactions } from "./routes.ts";
 
 const MAX_REQUESTS = 1000;
 const MAX_STATEMENTS = 10_000;
@@ -36,10 +37,13 @@ const NO_ROOM_FOR_STEPS = fault(
  */
 const STEP_GATHER_MS = 5;
 
+/** Without any answer a shared request still ends, since a few of them could take all of a caller's connections. */
+const SHARED_WAIT_MS = 512;
+
 export type BatchKind = "work" | "begin" | "step";
 
 /** Runs queries and blocks, begins or steps, each by itself, and answers each with a line as it finishes. */
-export async function batch(exchange: Exchange, handles: Handles, kind: BatchKind): Promise<void> {
+export async function batch(exchange: Exchange, transactions: Transactions, kind: BatchKind): Promise<void> {
   const { engine } = exchange;
   if (exchange.header("idempotency-key"))
     throw badRequest("a batch takes no Idempotency-Key header; give each request its own idempotencyKey");
@@ -48,6 +52,12 @@ export async function batch(exchange: Exchange, handles: Handles, kind: BatchKin
   });
   const { identity, body: members } = read;
   const lines = new Lines(exchange, members.length, kind === "work" ? 0 : STEP_GATHER_MS);
+  const steps: RunningStep[] = [];
+  function releaseAll(): void {
+    for (const step of steps.splice(0)) step.release();
+  }
+  // The rest may be waiting for a transaction that has its answer, which a proxy may hold until the response ends.
+  if (kind !== "work" && exchange.prefersInBody) lines.onFirstAnswers = releaseAll;
 
   function start(request: Received, answer: (body: unknown, timing?: Timing) => void): Job {
     const { body, requestId } = request;
@@ -56,7 +66,8 @@ export async function batch(exchange: Exchange, handles: Handles, kind: BatchKin
       const work = readWork(workKind, body, requestId, undefined, exchange.header("traceparent"));
       return engine.run(identity, work, answer);
     }
-    const running = (kind === "begin" ? startBegin : startStep)(exchange, handles, request);
+    const running = (kind === "begin" ? startBegin : startStep)(exchange, transactions, request);
+    steps.push(running);
     running.response.then(({ body, timing }) => answer(body, timing), answer);
     return running;
   }
@@ -75,6 +86,12 @@ export async function batch(exchange: Exchange, handles: Handles, kind: BatchKin
       return undefined;
     }
   });
+  if (exchange.prefersInBody && steps.length > 0) {
+    const leastMs = Math.min(...steps.map(({ waitedMs }) => waitedMs));
+    const waitMs = pollWaitMs(exchange.prefersAsync ? leastMs : Math.max(leastMs, SHARED_WAIT_MS));
+    const timer = setTimeout(releaseAll, waitMs);
+    exchange.outgoing.once("close", () => clearTimeout(timer));
+  }
   exchange.stopOnHangUp({
     stop(reason) {
       // From the last, so that a backend that one frees is not given to another that is about to be stopped.
@@ -111,6 +128,8 @@ function* readBatch(text: Buffer): Sliced<Parsed<Member[]>> {
 
 /** Gathers the answers of `gatherMs`, or of one turn of the event loop, into one write. */
 class Lines {
+  /** Called when the first answers have been gathered. Those that it brings about are gathered too. */
+  onFirstAnswers: (() => void) | undefined;
   readonly #exchange: Exchange;
   readonly #gatherMs: number;
   readonly #out = new ByteWriter(4000);
@@ -139,17 +158,23 @@ class Lines {
     for (let at = answer.indexOf(NEWLINE); at !== -1; at = answer.indexOf(NEWLINE, at)) answer[at] = SPACE;
     out.bytes(answer, 1).byte(NEWLINE);
     this.#gathered.push(id);
-    if (--this.#unanswered === 0 || out.length >= WRITE_BYTES) {
-      this.#flush();
-    } else if (!this.#flushDue) {
-      this.#flushDue = true;
-      const flush = (): void => {
-        this.#flushDue = false;
-        this.#flush();
-      };
-      if (this.#gatherMs > 0) setTimeout(flush, this.#gatherMs);
-      else setImmediate(flush);
-    }
+    if (--this.#unanswered === 0 || out.length >= WRITE_BYTES) this.#flush();
+    if (this.#unanswered > 0 && !this.#flushDue) this.#gather();
+  }
+
+  #gather(): void {
+    this.#flushDue = true;
+    const gathered = (): void => {
+      const prepare = this.onFirstAnswers;
+      this.onFirstAnswers = undefined;
+      this.#flushDue = false;
+      if (prepare && this.#unanswered > 0) {
+        prepare();
+        this.#gather();
+      } else this.#flush();
+    };
+    if (this.#gatherMs > 0) setTimeout(gathered, this.#gatherMs);
+    else setImmediate(gathered);
   }
 
   #flush(): void {

@@ -49,6 +49,8 @@ export class Exchange implements Sink {
   contentType = "application/json";
   /** The caller reads the outcome and the timing from the body, and does not need the status. */
   readonly prefersInBody: boolean;
+  /** The caller would rather ask again than have a begin or step hold its connection. */
+  readonly prefersAsync: boolean;
   #earlyHeaders: NodeJS.Timeout | undefined;
   readonly #onTrusted: (incoming: IncomingMessage) => void;
   #reader: RequestReader | undefined;
@@ -69,7 +71,9 @@ export class Exchange implements Sink {
     this.incoming = incoming;
     this.outgoing = outgoing;
     this.id = requestId(incoming.headers["x-request-id"]);
-    this.prefersInBody = incoming.headers.prefer === "in-body";
+    const preferences = this.header("prefer")?.split(/ *, */) ?? [];
+    this.prefersInBody = preferences.includes("in-body");
+    this.prefersAsync = preferences.includes("respond-async");
     outgoing.on("close", () => {
       clearTimeout(this.#earlyHeaders);
       this.#gone = true;

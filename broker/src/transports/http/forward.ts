@@ -5,10 +5,17 @@ import type { Identity } from "../../auth/authenticator.ts";
 import type { Step } from "../../engine/transactions/registry.ts";
 import type { Job, Timing } from "../../engine/work.ts";
 import { fault, messageOf } from "../../errors.ts";
+import type { Body } from "../request-body.ts";
 import type { Handle } from "../transaction-handle.ts";
 import type { Exchange } from "./exchange.ts";
 
 export const FORWARDED_HEADER = "x-broker-forwarded";
+/** Makes the owner answer the forwarded step that is waiting there, as pending if need be. */
+export const RELEASE_HEADER = "x-broker-release";
+
+/** A release travels on another connection, and so may arrive before its step. */
+const RELEASE_AGAIN_MS = 25;
+const MAX_RELEASES = 6;
 
 /** On top of the time that the owner itself may take. */
 const SLACK_MS = 3000;
@@ -41,31 +48,38 @@ export interface StepResponse {
 /** A begin or step under way, here or on another broker. Stopping it ends its transaction. */
 export interface RunningStep extends Job {
   readonly response: Promise<StepResponse>;
+  /** How long earlier requests have waited for it. */
+  readonly waitedMs: number;
+  /** Asks for the response now. If that says pending, the step runs on. */
+  release(): void;
 }
 
 /** Passes a step to the broker or worker that holds its transaction. The handle has been verified. */
 export function forwardStep(
   exchange: Exchange,
   { owner, socketPath }: Handle,
-  bytes: Buffer,
+  { body, bytes }: { readonly body: Body; readonly bytes: Buffer },
   step: Step,
 ): RunningStep {
   const { engine } = exchange;
   const { limits, pool } = engine.configOf(exchange.identity as Identity);
   const url = new URL(`${socketPath ? "http://localhost" : owner.replace(/\/$/, "")}/v1/step`);
   const secure = url.protocol === "https:";
-  const request = (secure ? https : http).request(url, {
-    method: "POST",
-    socketPath,
-    agent: secure ? secureAgent(engine.config.server.tls?.ca) : plainAgent,
-    headers: {
-      authorization: exchange.header("authorization"),
-      "x-request-id": step.requestId,
-      prefer: exchange.prefersInBody ? "in-body" : "",
-      [FORWARDED_HEADER]: "1",
-      ...(exchange.header("traceparent") && { traceparent: exchange.header("traceparent") }),
-    },
-  });
+  const open = (headers?: http.OutgoingHttpHeaders): http.ClientRequest =>
+    (secure ? https : http).request(url, {
+      method: "POST",
+      socketPath,
+      agent: secure ? secureAgent(engine.config.server.tls?.ca) : plainAgent,
+      headers: {
+        authorization: exchange.header("authorization"),
+        "x-request-id": step.requestId,
+        prefer: exchange.header("prefer") ?? "",
+        [FORWARDED_HEADER]: "1",
+        ...(exchange.header("traceparent") && { traceparent: exchange.header("traceparent") }),
+        ...headers,
+      },
+    });
+  const request = open();
 
   let connected = false;
   const giveUpAfter = (delayMs: number): NodeJS.Timeout =>
@@ -83,20 +97,42 @@ export function forwardStep(
     else onConnected();
   });
 
+  let releaseTimer: NodeJS.Timeout | undefined;
+  let answered = false;
+  function release(attempt = 0): void {
+    if (answered || attempt === MAX_RELEASES) return;
+    const again = (): void => {
+      if (!answered) releaseTimer = setTimeout(release, RELEASE_AGAIN_MS * 2 ** attempt, attempt + 1);
+    };
+    const releasing = open({ [RELEASE_HEADER]: "1" });
+    releasing.setTimeout(pool.connectTimeoutMs, () => releasing.destroy());
+    // The step's own request reports an owner that cannot be reached.
+    releasing.on("error", () => {}).on("close", again);
+    releasing.end(JSON.stringify({ transaction: body.transaction, seq: 0 }));
+  }
+
   async function respond(): Promise<StepResponse> {
     try {
       const response = await new Promise<http.IncomingMessage>((resolve, reject) => {
         request.on("response", resolve).on("error", reject).end(bytes);
       });
-      const body = Buffer.concat(await response.toArray());
-      return { status: response.statusCode ?? 502, body, headers: response.headers };
+      const answer = Buffer.concat(await response.toArray());
+      return { status: response.statusCode ?? 502, body: answer, headers: response.headers };
     } catch (error) {
       const why = (error as NodeJS.ErrnoException).code ?? messageOf(error);
       const message = `the broker that holds the transaction cannot be reached (${why})`;
       throw fault("OWNER_UNREACHABLE", message, connected ? "unknown" : "not_run");
     } finally {
+      answered = true;
       clearTimeout(timer);
+      clearTimeout(releaseTimer);
     }
   }
-  return { response: respond(), stop: () => request.destroy(new Error("the caller hung up")) };
+  return {
+    response: respond(),
+    // Only the owner knows, so it is given the caller's preferences and ends the wait itself.
+    waitedMs: Infinity,
+    release,
+    stop: () => request.destroy(new Error("the caller hung up")),
+  };
 }

@@ -1,11 +1,20 @@
 import type { Identity } from "../../auth/authenticator.ts";
 import type { StepJob } from "../../engine/transactions/registry.ts";
+import { NO_RESULTS } from "../../engine/transactions/transaction.ts";
 import { type Outlet, timingOf, withMembers } from "../../engine/work.ts";
 import { Fault } from "../../errors.ts";
+import { weightOf } from "../intake.ts";
 import { type Body, readStep, readWork } from "../request-body.ts";
 import { type Handles, stepReply } from "../transaction-handle.ts";
 import type { Exchange } from "./exchange.ts";
-import { FORWARDED_HEADER, forwardStep, type RunningStep } from "./forward.ts";
+import {
+  FORWARDED_HEADER,
+  forwardStep,
+  RELEASE_HEADER,
+  type RunningStep,
+  type StepResponse,
+} from "./forward.ts";
+import { type PendingSteps, pollWaitMs, type StartedStep } from "./pending-steps.ts";
 
 const NEWLINE = Buffer.from("\n");
 
@@ -68,6 +77,12 @@ export async function stream(exchange: Exchange): Promise<void> {
   exchange.stopOnHangUp(job, false);
 }
 
+/** What the routes of interactive transactions keep between requests. */
+export interface Transactions {
+  readonly handles: Handles;
+  readonly pending: PendingSteps;
+}
+
 /** A request by itself, or one of a batch. */
 export interface Received {
   readonly identity: Identity;
@@ -77,7 +92,11 @@ export interface Received {
 }
 
 /** Throws a Fault, as `startStep` does. */
-export function startBegin(exchange: Exchange, handles: Handles, request: Received): RunningStep {
+export function startBegin(
+  exchange: Exchange,
+  { handles, pending }: Transactions,
+  request: Received,
+): RunningStep {
   const { identity, requestId, body } = request;
   const work = readWork(
     "begin",
@@ -87,43 +106,68 @@ export function startBegin(exchange: Exchange, handles: Handles, request: Receiv
     exchange.header("traceparent"),
   );
   const job = exchange.engine.begin(identity, work, "http");
-  return runningHere(exchange, request, job, handles.issue(identity, job.id));
+  return pending.add(job.id, 0, started(exchange, request, job, handles.issue(identity, job.id))).wait();
 }
 
-export function startStep(exchange: Exchange, handles: Handles, request: Received): RunningStep {
+export function startStep(
+  exchange: Exchange,
+  { handles, pending }: Transactions,
+  request: Received,
+): RunningStep {
   const { engine } = exchange;
-  const { identity, requestId, body, bytes } = request;
+  const { identity, requestId, body } = request;
   const handle = handles.open(identity, body.transaction);
   const next = readStep(body, requestId, exchange.header("traceparent"));
   const elsewhere = !handle.local && handle.owner !== "" && handle.owner !== engine.config.server.advertise;
   // A forwarded step goes to no further broker, so a wrong `advertise` cannot make a loop.
   if (handle.socketPath || (elsewhere && !exchange.header(FORWARDED_HEADER)))
-    return forwardStep(exchange, handle, bytes, next);
-  return runningHere(exchange, request, engine.step(handle.id, next), body.transaction as string);
+    return forwardStep(exchange, handle, request, next);
+
+  const earlier = pending.get(handle.id);
+  if (exchange.header(RELEASE_HEADER)) {
+    earlier?.release();
+    return brief(Promise.resolve({ status: 200, body: NO_RESULTS }));
+  }
+  if (earlier && next.seq === 0 && !next.end) return earlier.wait();
+  if (next.end === "rollback") earlier?.rollBack();
+  const step = started(exchange, request, engine.step(handle.id, next), body.transaction as string);
+  // A step that is out of order has been refused, and must not displace the earlier one.
+  if (next.end === "rollback" || (earlier && !earlier.isFollowedBy(next.seq))) return brief(step.response);
+  earlier?.drop();
+  return pending.add(handle.id, next.seq, step).wait();
 }
 
-function runningHere({ engine }: Exchange, request: Received, job: StepJob, handle: string): RunningStep {
+/** For what waits for no lock, and has nothing to stop. */
+function brief(response: Promise<StepResponse>): RunningStep {
+  return { response, waitedMs: 0, release() {}, stop() {} };
+}
+
+function started({ engine }: Exchange, request: Received, job: StepJob, handle: string): StartedStep {
   const response = job.answer.then((answer) => {
     const failure = answer.failure && engine.report(answer.failure, request.identity, request.requestId);
     const body = stepReply(answer, failure, handle);
     return { status: failure?.status ?? 200, body, timing: answer, retryAfter: failure?.body.retryAfter };
   });
-  return { response, stop: (reason) => job.stop(reason) };
+  const weight = weightOf(request.body, request.bytes.length);
+  return { identity: request.identity, handle, weight, response, stop: (reason) => job.stop(reason) };
 }
 
-export async function begin(exchange: Exchange, handles: Handles): Promise<void> {
+export async function begin(exchange: Exchange, transactions: Transactions): Promise<void> {
   const read = await exchange.readAs(exchange.bearerToken());
-  await answerStep(exchange, startBegin(exchange, handles, { ...read, requestId: exchange.id }));
+  await answerStep(exchange, startBegin(exchange, transactions, { ...read, requestId: exchange.id }));
 }
 
-export async function step(exchange: Exchange, handles: Handles): Promise<void> {
+export async function step(exchange: Exchange, transactions: Transactions): Promise<void> {
   const read = await exchange.readAs(exchange.bearerToken(), true);
-  await answerStep(exchange, startStep(exchange, handles, { ...read, requestId: exchange.id }));
+  await answerStep(exchange, startStep(exchange, transactions, { ...read, requestId: exchange.id }));
 }
 
 async function answerStep(exchange: Exchange, running: RunningStep): Promise<void> {
   exchange.stopOnHangUp(running);
-  const { status, body, timing, retryAfter, headers } = await running.response;
+  const timer = exchange.prefersAsync ? setTimeout(running.release, pollWaitMs(running.waitedMs)) : undefined;
+  const { status, body, timing, retryAfter, headers } = await running.response.finally(() =>
+    clearTimeout(timer),
+  );
   for (const name of ["server-timing", "retry-after"]) {
     const value = headers?.[name];
     if (value && !exchange.outgoing.headersSent) exchange.outgoing.setHeader(name, value);

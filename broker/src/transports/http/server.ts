@@ -15,6 +15,7 @@ import { serveWireOverWebSocket } from "../wire/over-websocket.ts";
 import { createApp } from "./app.ts";
 import { WebSocketOnlyIncoming } from "./incoming.ts";
 import { closeOnlyAfterBody } from "./linger.ts";
+import { PendingSteps } from "./pending-steps.ts";
 import { closeWithSocket } from "./pipelined.ts";
 
 const MAX_HTTP2_STREAMS = 1000;
@@ -32,6 +33,7 @@ export class HttpServer {
   readonly privateServer: Server | undefined;
   readonly #engine: Engine;
   readonly #handles: Handles;
+  readonly #pending: PendingSteps;
   readonly #cancelKeys: CancelKeys;
   readonly #strangers: Strangers;
   readonly #heartbeat: Heartbeat;
@@ -44,12 +46,15 @@ export class HttpServer {
     this.#strangers = strangers;
     this.#engine = engine;
     this.#handles = new Handles(engine);
+    this.#pending = new PendingSteps(engine);
     this.#cancelKeys = cancelKeys;
     this.#heartbeat = new Heartbeat(() => engine.config.server.heartbeatMs);
     this.#webSockets = new WebSocketServer({ noServer: true, clientTracking: false, autoPong: false });
 
     const { tls } = engine.config.server;
-    const app = createApp(engine, this.#handles, (incoming) => this.#trust(incoming));
+    const app = createApp(engine, { handles: this.#handles, pending: this.#pending }, (incoming) =>
+      this.#trust(incoming),
+    );
     const serve = getRequestListener(app.fetch, {
       autoCleanupIncoming: false,
       // Health checks often come without a Host header.
@@ -101,9 +106,9 @@ export class HttpServer {
     this.configure();
   }
 
-  /** Every request has had its answer written. */
+  /** Every request has had its answer written, and no pending step has one to give. */
   get quiet(): boolean {
-    return this.#unanswered === 0;
+    return this.#unanswered === 0 && this.#pending.size === 0;
   }
 
   /** Applies the engine's current configuration to connections made from now on. */
