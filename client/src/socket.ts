@@ -224,9 +224,10 @@ export class Socket {
     for (const item of this.#outbox) {
       const exchange = "id" in item ? item : undefined;
       if (!exchange || this.#exchanges.has(exchange.id)) {
-        // A UTF-16 unit is at most three bytes, which spares counting them in short messages.
-        const bytes =
-          item.text.length < 1000 ? item.text.length * 3 : new TextEncoder().encode(item.text).length;
+        // A UTF-16 unit is at most three bytes, which spares counting them unless the limit is near.
+        const most = item.text.length * 3;
+        const fits = most <= (this.#limits?.maxFrameBytes ?? room);
+        const bytes = fits ? most : new TextEncoder().encode(item.text).length;
         if (bytes > room && (frame.length || !this.#limits)) break;
         if (exchange && this.#limits && bytes > Math.max(room, this.#limits.maxFrameBytes)) {
           const message = `The request is over the broker's limit of ${this.#limits.maxFrameBytes} bytes`;

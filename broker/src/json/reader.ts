@@ -16,6 +16,7 @@ import { readPlainList, readValueList } from "./value-list.ts";
 /** Enough for the caller to see that an object has too many keys, or one that it does not know. */
 const MAX_OTHER_KEYS = 128;
 const MAX_EXACT_DIGITS = 15;
+const LARGE_BODY_BYTES = 16 * SLICE_BYTES;
 
 /**
  * Which containers are worth building. Any other is checked and comes out empty, so what is built is
@@ -80,7 +81,8 @@ export function numberOf(value: unknown): number {
 
 /** Like JSON.parse, within the shape. "values" gives a ValueList. Takes valid UTF-8, and throws Faults. */
 export function* readJson(bytes: Buffer, shape: Shape): Sliced<unknown> {
-  if (bytes.length > 16 * SLICE_BYTES) yield;
+  // Joining and checking a large body has used up this turn.
+  if (bytes.length > LARGE_BODY_BYTES) yield;
   const scanner = new Scanner(bytes);
   const first = scanner.peek();
   const value = isOpening(first) ? yield* readContainer(scanner, shape) : readScalar(scanner, first);

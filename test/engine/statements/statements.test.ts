@@ -106,6 +106,24 @@ test("an array element with millions of escapes arrives whole", async () => {
   assert.ok(text === 'a"'.repeat(3_000_000));
 });
 
+test("long strings arrive whole, wherever their escapes fall", async () => {
+  const runs = [0, 511, 512, 513, 514, 515, 66_048, 66_049, 66_050, 66_051, 200_000];
+  const texts = runs.flatMap((length) =>
+    ["", '"', "\\", "\n", "\u0001", "é"].map((end) => `${"a".repeat(length)}${end}`.repeat(2)),
+  );
+  const columns = texts.map((_, i) => `$${i + 1}::text`);
+  assert.deepEqual(await db.value(`select array[${columns}]`, texts), texts);
+  assert.deepEqual(await db.value("select $1::text[]", [texts]), texts);
+});
+
+test("a long bytea is the text that Postgres wrote, in either of its forms", async () => {
+  const bytes = `${"5c7822".repeat(1000)}00`;
+  const data = (form) =>
+    db.value("select $1::bytea, set_config('bytea_output', $2, true)", [`\\x${bytes}`, form]);
+  assert.equal(await data("hex"), `\\x${bytes}`);
+  assert.equal(await data("escape"), `${'\\\\x"'.repeat(1000)}\\000`);
+});
+
 test("a result that SQL has switched out of UTF-8 is an error, not a garbled answer", async () => {
   const sql = "select set_config('client_encoding', 'LATIN1', false), chr(233)";
   const error = assertFailure(await db.query(sql), "400 BAD_REQUEST unknown", /client_encoding/);

@@ -263,11 +263,12 @@ export class Attempt {
     else if (size === 1) new Deadlines(lease, job, Number.POSITIVE_INFINITY).watchStatement(startMs);
     if (unlimited) lease.backend.reader.maxBodyBytes = Number.POSITIVE_INFINITY;
     const maxBytes = unlimited ? Number.POSITIVE_INFINITY : job.limits.maxResponseBytes;
-    const results = new BufferedResults(format, block, maxBytes, (dropped) =>
-      job.stop(dropped ?? responseTooLarge(job.limits)),
+    const overflowed = (dropped?: Fault): void => job.stop(dropped ?? responseTooLarge(job.limits));
+    const expectedBytes = Math.min(
+      this.#task.facts[0]?.history.latestResultBytes ?? 0,
+      job.limits.maxResponseBytes,
     );
-    results.expect(this.#task.facts[0]?.history.latestResultBytes ?? 0);
-    return results;
+    return new BufferedResults(format, block, maxBytes, overflowed, expectedBytes);
   }
 
   /** A stream may last as long as it moves: the deadlines are for the database's silence and the reader's. */

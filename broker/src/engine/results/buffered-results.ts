@@ -7,7 +7,8 @@ import type { ResultFormat } from "../work.ts";
 import type { ResultHolder } from "./result-room.ts";
 import { LARGE_VALUE_BYTES, RowEncoder } from "./row-json.ts";
 
-const MAX_EXPECTED_BYTES = 64 * 1024;
+/** A result gets more than this ahead of need only once it has filled this much. */
+const FIRST_ROOM_BYTES = 64 * 1024;
 const SPARE_BYTES = 256;
 const COMMA = 0x2c;
 const FIELDS = Buffer.from('{"fields":');
@@ -45,7 +46,8 @@ export class BufferedResults implements Results {
   dropped: Fault | undefined;
   bytes = 0;
   readonly uncommonTypes: number[] = [];
-  readonly #out = new ByteWriter(256);
+  readonly #out = new ByteWriter(0);
+  readonly #expectedBytes: number;
   readonly #format: ResultFormat;
   readonly #block: boolean;
   readonly #maxBytes: number;
@@ -56,12 +58,16 @@ export class BufferedResults implements Results {
   #completed = 0;
   #body: Buffer | undefined;
 
+  /** Growing into a result allocates it three times over, so room is made for `expectedBytes`. */
   constructor(
     format: ResultFormat,
     block: boolean,
     maxBytes: number,
     onOverflow: (dropped: Fault | undefined) => void,
+    expectedBytes = 0,
   ) {
+    this.#expectedBytes = expectedBytes;
+    this.#out.reserve(Math.min(expectedBytes, FIRST_ROOM_BYTES) + SPARE_BYTES);
     this.#format = format;
     this.#block = block;
     this.#maxBytes = maxBytes;
@@ -72,11 +78,6 @@ export class BufferedResults implements Results {
 
   get heldBytes(): number {
     return this.#out.length;
-  }
-
-  /** Growing into a result allocates it three times over, and V8 answers that with full collections. */
-  expect(bytes: number): void {
-    this.#out.reserve(Math.min(bytes, MAX_EXPECTED_BYTES) + SPARE_BYTES);
   }
 
   drop(reason: Fault): void {
@@ -104,6 +105,9 @@ export class BufferedResults implements Results {
     )
       this.rowSkipped();
     if (this.overflowed) return;
+    const { length } = this.#out;
+    if (length >= FIRST_ROOM_BYTES && length < this.#expectedBytes)
+      this.#out.reserve(this.#expectedBytes - length + SPARE_BYTES);
     if (!this.#firstRow) this.#out.byte(COMMA);
     this.#firstRow = false;
     this.#encoder.write(this.#out, buffer, start);

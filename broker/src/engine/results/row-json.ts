@@ -4,9 +4,10 @@ import type { Column } from "../../postgres/server-messages.ts";
 import type { ResultFormat } from "../work.ts";
 import { uncommonTypes } from "./array-types.ts";
 
-const Kind = { String: 0, Number: 1, Boolean: 2, Json: 3 } as const;
+const Kind = { String: 0, Number: 1, Boolean: 2, Json: 3, Bytes: 4 } as const;
 type Kind = (typeof Kind)[keyof typeof Kind];
 
+const BYTEA = 17;
 const SCALARS = new Map<number, Kind>([
   [16, Kind.Boolean],
   [114, Kind.Json],
@@ -28,6 +29,7 @@ const ARRAY_ELEMENTS = new Map<number, Kind>([
 
 const QUOTE = 0x22;
 const BACKSLASH = 0x5c;
+const LETTER_X = 0x78;
 const ARRAY_OPEN = 0x7b;
 const ARRAY_CLOSE = 0x7d;
 /** The punctuation of Postgres's arrays, and JSON's for it. */
@@ -48,6 +50,7 @@ const ADDED_BY_ESCAPE = new Uint8Array(256).map(
 );
 export const LARGE_VALUE_BYTES = 2 * 1024 * 1024;
 const SPARE_BYTES = 1024;
+const LONG_HEX_BYTES = 1024;
 
 const encoders = new WeakMap<readonly Column[], RowEncoder>();
 const unquoted = new ByteWriter(16 * 1024);
@@ -88,7 +91,9 @@ export class RowEncoder {
       const comma = COMMA.subarray(0, Math.min(i, 1));
       return objects ? Buffer.from(`${comma}${JSON.stringify(name)}:`) : comma;
     });
-    this.#kinds = columns.map(({ type }) => (typed ? (SCALARS.get(type) ?? Kind.String) : Kind.String));
+    this.#kinds = columns.map(({ type }) =>
+      type === BYTEA ? Kind.Bytes : typed ? (SCALARS.get(type) ?? Kind.String) : Kind.String,
+    );
     this.#elementKinds = columns.map(({ type }) => (typed ? ARRAY_ELEMENTS.get(type) : undefined));
     [this.#open, this.#close] = Buffer.from(objects ? "{}" : "[]");
   }
@@ -99,8 +104,8 @@ export class RowEncoder {
     for (let i = 0, at = start + 2; i < this.#kinds.length; i++) {
       const from = at + 4;
       at = from + Math.max(int32At(row, at), 0);
-      if (this.#kinds[i] === Kind.String && this.#elementKinds[i] === undefined)
-        bytes += escapedLength(row, from, at);
+      const isString = this.#kinds[i] === Kind.String || this.#kinds[i] === Kind.Bytes;
+      if (isString && this.#elementKinds[i] === undefined) bytes += escapedLength(row, from, at);
     }
     return bytes;
   }
@@ -142,7 +147,19 @@ function writeScalar(out: ByteWriter, kind: Kind, row: Buffer, start: number, en
   if (kind === Kind.Boolean) out.text(row[start] === 0x74 ? "true" : "false");
   // NaN and the infinities end in a letter. JSON has no such numbers, so they stay strings.
   else if (kind === Kind.Json || (kind === Kind.Number && row[end - 1] <= 0x39)) out.bytes(row, start, end);
+  else if (kind === Kind.Bytes && isLongHex(row, start, end)) writeHex(out, row, start, end);
   else writeString(out, row, start, end);
+}
+
+/** With bytea_output = escape, no value starts so. */
+function isLongHex(row: Buffer, start: number, end: number): boolean {
+  return end - start > LONG_HEX_BYTES && row[start] === BACKSLASH && row[start + 1] === LETTER_X;
+}
+
+/** Only its leading backslash needs an escape, so it is copied without a look at each byte. */
+function writeHex(out: ByteWriter, row: Buffer, start: number, end: number): void {
+  out.reserve(end - start + SPARE_BYTES);
+  out.byte(QUOTE).byte(BACKSLASH).bytes(row, start, end).byte(QUOTE);
 }
 
 function escapedLength(row: Buffer, start: number, end: number): number {

@@ -21,6 +21,9 @@ const SEMICOLON = 0x3b;
 const NULL_ELEMENT = Buffer.from("NULL").readInt32BE();
 /** Room for the messages after a large Bind, which would otherwise make the buffer grow and be copied. */
 const SPARE_BYTES = 2048;
+/** After this much of a string without an escape, native code searches and copies faster than a loop. */
+const LONG_RUN_BYTES = 512;
+const MAX_RUN_BYTES = 64 * 1024;
 
 const JSON_TYPES = new Set([114, 3802]);
 const JSON_ARRAY_TYPES = new Set([199, 3807]);
@@ -114,6 +117,7 @@ export class Parameters implements EncodedValues {
     const text = this.#text;
     let to = start;
     let at = this.#at + 1;
+    let escapedAt = at;
     for (let byte = text[at]; byte !== QUOTE; byte = text[++at]) {
       if (byte === BACKSLASH) {
         // In canonical text, only control characters are written with a `u`.
@@ -121,8 +125,14 @@ export class Parameters implements EncodedValues {
         byte = isUnit ? escapedUnit(text, at) : UNESCAPED[text[at + 1]];
         at += isUnit ? 5 : 1;
         if (asElement && (byte === QUOTE || byte === BACKSLASH)) buffer[to++] = BACKSLASH;
+        escapedAt = at;
       }
       buffer[to++] = byte;
+      if (at - escapedAt > LONG_RUN_BYTES) {
+        const copied = plainRun(text, at + 1).copy(buffer, to);
+        to += copied;
+        at += copied;
+      }
     }
     this.#at = at + 1;
     return to;
@@ -185,6 +195,16 @@ export function fingerprintForm({ text, length }: ValueList): Buffer {
     at = end;
   }
   return form.subarray(0, to + text.copy(form, to, at));
+}
+
+/** Up to the next quote or backslash, or a part of that: a search must not pass over the same bytes again and again. */
+function plainRun(text: Buffer, start: number): Buffer {
+  let run = text.subarray(start, start + MAX_RUN_BYTES);
+  for (const special of [BACKSLASH, QUOTE]) {
+    const end = run.indexOf(special);
+    if (end >= 0) run = run.subarray(0, end);
+  }
+  return run;
 }
 
 /** Postgres's arrays and JSON quote such text alike. Returns where the copy ends. */
