@@ -22,7 +22,7 @@ export interface Call {
 export function onAbortOrTimeout(callback: () => void, signal?: AbortSignal, timeoutMs?: number): () => void {
   const timer = timeoutMs && setTimeout(fire, timeoutMs);
   function stopWatching(): void {
-    clearTimeout(timer);
+    if (timer) clearTimeout(timer);
     signal?.removeEventListener("abort", fire);
   }
   function fire(): void {
