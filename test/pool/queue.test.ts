@@ -1,6 +1,7 @@
 import assert from "node:assert/strict";
 import { createHook } from "node:async_hooks";
-import { test } from "node:test";
+import { mock, test } from "node:test";
+import { SharedCap } from "../../broker/src/pool/shared-cap.ts";
 import { fakePool, releaseAll } from "../support/fake-pool.ts";
 
 const PLAIN = { lowPriority: false, long: false };
@@ -238,6 +239,22 @@ test("takeWaiter hands over waiters from inside granted, up to the first that is
   assert.equal(pool.counts().waiting, 2);
   await clock.advance(20_000);
   assert.deepEqual([first.answeredAt, second.answeredAt], [undefined, undefined]);
+});
+
+test("waiters that share a lease count for a moment as need, so that other workers leave the pool its resources", async () => {
+  const cap = new SharedCap(4);
+  const reports = mock.method(cap, "report");
+  const { pool, ask, hold, clock } = fakePool({ max: 4 }, { cap });
+  releaseAll(await hold(4));
+  pool.setGathering(true);
+  ask({ onGranted: () => [1, 2].map(() => pool.takeWaiter(() => true, true)) });
+  ask();
+  ask();
+  pool.setGathering(false);
+  const [member] = reports.mock.calls[0].arguments;
+  assert.equal(member.demand(clock.time).need, 3);
+  await clock.advance(200);
+  assert.equal(member.demand(clock.time).need, 1);
 });
 
 test("takeWaiter leaves a waiter that is declined, paused or about to get an idle resource", async () => {

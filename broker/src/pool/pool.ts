@@ -150,6 +150,7 @@ export class Pool<R> {
     if (waiter === undefined) return undefined;
     const { borrower } = waiter;
     if (borrower.long || borrower.lowPriority || !accept(borrower)) return undefined;
+    this.#sizer.noteSharing(this.load, this.#now);
     waiter.leave();
     this.#settleNow();
     return borrower;

@@ -7,6 +7,7 @@ import type { WaitQueue } from "./wait-queue.ts";
 
 /** An open or validation counts as hanging after this, or after half the acquire timeout if that is less. */
 const HANGING_AFTER_MS = 1000;
+const SHARED_LOAD_LASTS_MS = 100;
 
 interface Attempt {
   readonly controller: AbortController;
@@ -33,6 +34,9 @@ export class Sizer<R> implements CapMember {
   #keepsMin = true;
   /** Since when nothing has worked although something was under way. */
   #stalledSince = Infinity;
+  /** Those who share a lease are neither leased nor waiting. Uncounted, a busy pool would seem to need less than it has. */
+  #sharedLoad = 0;
+  #sharedUntil = 0;
 
   constructor(
     context: PoolContext<R>,
@@ -83,15 +87,23 @@ export class Sizer<R> implements CapMember {
     return this.#context.clock.now();
   }
 
+  /** A waiter is about to share another's lease, with this many leased or waiting. */
+  noteSharing(load: number, now: number): void {
+    if (load < this.#sharedLoad && now < this.#sharedUntil) return;
+    this.#sharedLoad = load;
+    this.#sharedUntil = now + SHARED_LOAD_LASTS_MS;
+  }
+
   demand(now: number): Demand {
     const resources = this.#resources;
     const waiters = this.#demand();
     // The second is for a breaker's probe, which has no waiter.
     const wanted = Math.max(waiters, this.slotsForWaiters(now));
+    const load = Math.max(resources.leased + wanted, now < this.#sharedUntil ? this.#sharedLoad : 0);
     return {
       used: this.size,
       stuck: resources.stuck(now),
-      need: Math.min(this.#context.options.max, resources.leased + wanted),
+      need: Math.min(this.#context.options.max, load),
       keep: resources.live + this.opening + Math.max(0, this.#shortForMin),
       waitingSince: (waiters > 0 ? this.#queue.peek()?.askedAt : undefined) ?? Infinity,
       open: resources.live,
