@@ -18,7 +18,7 @@ const OWN_LIMITS: Record<string, string> = {
   overload: "Answers a second",
   fairness: "p99, ms",
   "bounds-memory": "Peak memory, MB",
-  "workers-handshakes": "Requests a second",
+  "workers-results": "Requests a second",
   "workers-point": "Requests a second",
   startup: "Time, ms",
 };

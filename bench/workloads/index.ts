@@ -17,7 +17,7 @@ import { restart } from "./restart.ts";
 import { startup } from "./startup.ts";
 import { stream } from "./stream.ts";
 import { warm } from "./warm.ts";
-import { workersHandshakes, workersPoint } from "./workers.ts";
+import { workersPoint, workersResults } from "./workers.ts";
 
 /** In the order of the report. */
 export const WORKLOADS: readonly Workload[] = [
@@ -25,6 +25,6 @@ export const WORKLOADS: readonly Workload[] = [
   ...[pointWs, pointTogether, pointHttp, pointWire, largeResult, largeValue],
   ...CACHE,
   ...GROWTH,
-  ...[workersHandshakes, workersPoint],
+  ...[workersResults, workersPoint],
   ...[stream, idleSockets, restart, overload, fairness, boundedMemory, boundedDelay, startup],
 ];
