@@ -1,14 +1,14 @@
 import assert from "node:assert/strict";
 import { join } from "node:path";
 import { after, before, test } from "node:test";
-import { need } from "../../../scripts/needs.mjs";
-import { tenantStatus } from "../../support/admin.ts";
-import { launch, ROOT, startBroker } from "../../support/broker.ts";
-import { openClient, TRANSPORTS } from "../../support/clients.ts";
-import { startPostgres } from "../../support/postgres.ts";
-import { freePort } from "../../support/scratch.ts";
-import { steadyLoad } from "../../support/steady-load.ts";
-import { until } from "../../support/wait.ts";
+import { need } from "../../scripts/needs.mjs";
+import { tenantStatus } from "../support/admin.ts";
+import { launch, ROOT, startBroker } from "../support/broker.ts";
+import { openClient, TRANSPORTS } from "../support/clients.ts";
+import { startPostgres } from "../support/postgres.ts";
+import { freePort } from "../support/scratch.ts";
+import { steadyLoad } from "../support/steady-load.ts";
+import { until } from "../support/wait.ts";
 
 const HAPROXY = need("haproxy");
 

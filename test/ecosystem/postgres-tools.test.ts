@@ -2,11 +2,11 @@ import assert from "node:assert/strict";
 import { readFileSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { test } from "node:test";
-import { need } from "../../../scripts/needs.mjs";
-import { launch } from "../../support/broker.ts";
-import { scratchDirectory } from "../../support/scratch.ts";
-import { makeCertificates } from "../../support/tls.ts";
-import { poolOf, startWireStack } from "../../support/wire-stack.ts";
+import { need } from "../../scripts/needs.mjs";
+import { launch } from "../support/broker.ts";
+import { scratchDirectory } from "../support/scratch.ts";
+import { makeCertificates } from "../support/tls.ts";
+import { poolOf, startWireStack } from "../support/wire-stack.ts";
 
 const BIN = need("system-postgres");
 const directory = scratchDirectory("tools");
