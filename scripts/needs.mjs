@@ -2,11 +2,18 @@
 import { spawnSync } from "node:child_process";
 import { existsSync } from "node:fs";
 import { delimiter, join } from "node:path";
-import { packagedChromium } from "./chromium.mjs";
+import { ROOT } from "./toolchain.mjs";
 
-/** `find` gives the path of a copy that works, if there is one. `debian` names the packages that bring it. */
+/** Root's Postgres runs as `nobody`, who may not be able to enter the checkout. */
+const CONDA_HOME =
+  process.getuid() === 0 ? "/var/cache/connection-broker" : join(ROOT, "node_modules/.cache");
+
+/**
+ * `find` gives the path of a copy that works, if there is one. `debian` names the packages that bring it,
+ * or `conda` the package of conda-forge, for what Debian lacks.
+ */
 export const NEEDS = {
-  chromium: { debian: ["chromium"], find: chromium },
+  chromium: { debian: ["chromium"], find: () => program(process.env.CHROMIUM || "chromium", "--version") },
   curl: { debian: ["curl"], find: () => program("curl", "--version") },
   django: { debian: ["python3-django", "python3-psycopg2"], find: () => pythonWith("django, psycopg2") },
   git: { debian: ["git"], find: () => program("git", "--version") },
@@ -21,13 +28,15 @@ export const NEEDS = {
   },
   openssl: { debian: ["openssl"], find: () => program("openssl", "version") },
   pgbouncer: { debian: ["pgbouncer"], find: () => program("pgbouncer", "--version") },
+  // An early release of it, whose handling of roles the reset has to allow for.
+  "postgres-14": { conda: "postgresql=14.3", find: () => postgresIn(join(CONDA_HOME, "postgres-14/bin")) },
   psql: { debian: ["postgresql-client"], find: () => program("psql", "--version") },
   psycopg: { debian: ["python3-psycopg"], find: () => pythonWith("psycopg") },
   sqlalchemy: {
     debian: ["python3-sqlalchemy", "python3-psycopg2", "python3-asyncpg", "python3-greenlet"],
     find: () => pythonWith("sqlalchemy, psycopg2, asyncpg, greenlet"),
   },
-  "system-postgres": { debian: ["postgresql"], find: systemPostgres },
+  "system-postgres": { debian: ["postgresql"], find: () => postgresIn(outputOf("pg_config", "--bindir")) },
 };
 
 const PROBE_TIMEOUT_MS = 20_000;
@@ -42,7 +51,7 @@ const found = new Map();
  */
 export function need(name) {
   const path = locate(name);
-  if (!path) throw new Error(`This test needs ${name}. On Debian: ${installCommand([name])}`);
+  if (!path) throw new Error(`This test needs ${name}. To install it: ${installCommand([name])}`);
   return path;
 }
 
@@ -53,11 +62,23 @@ export function locate(name) {
 }
 
 export function debianPackages(names) {
-  return [...new Set(names.flatMap((name) => NEEDS[name].debian))];
+  return [...new Set(names.flatMap((name) => NEEDS[name].debian ?? []))];
+}
+
+/** The arguments of one run of micromamba for each of these that comes from conda-forge. */
+export function condaInstalls(names) {
+  const create = ["create", "--yes", "--quiet", "--override-channels", "--channel", "conda-forge"];
+  return [...new Set(names)]
+    .filter((name) => NEEDS[name].conda)
+    .map((name) => [...create, "--prefix", join(CONDA_HOME, name), NEEDS[name].conda]);
 }
 
 export function installCommand(names) {
-  return `${process.getuid() === 0 ? "" : "sudo "}apt-get install ${debianPackages(names).join(" ")}`;
+  const packages = debianPackages(names);
+  const commands = condaInstalls(names).map((args) => `micromamba ${args.join(" ")}`);
+  const sudo = process.getuid() === 0 ? "" : "sudo ";
+  if (packages.length > 0) commands.unshift(`${sudo}apt-get install ${packages.join(" ")}`);
+  return commands.join(" && ");
 }
 
 /** What the command prints, or undefined if it fails. */
@@ -82,15 +103,8 @@ function pythonWith(modules) {
   return program("python3", "-c", `import ${modules}`);
 }
 
-function chromium() {
-  if (process.env.CHROMIUM) return program(process.env.CHROMIUM, "--version");
-  const packaged = packagedChromium();
-  return (packaged && program(packaged, "--version")) || program("chromium", "--version");
-}
-
 /** A directory with a server and tools of one version, since pg_dump refuses to dump a newer server. */
-function systemPostgres() {
-  const directory = outputOf("pg_config", "--bindir");
+function postgresIn(directory) {
   const tools = ["postgres", "psql", "pgbench", "pg_dump", "pg_restore"];
   return directory && tools.every((tool) => program(join(directory, tool), "--version")) && directory;
 }

@@ -1,7 +1,7 @@
 // Usage: test.mjs [--ecosystem] [AREA...] [--flag=value...]. Other flags go to `node --test`.
 import { spawnSync } from "node:child_process";
 import { join } from "node:path";
-import { debianPackages, installCommand, locate, program } from "./needs.mjs";
+import { condaInstalls, debianPackages, installCommand, locate, program } from "./needs.mjs";
 import { needsOf, suitesIn } from "./suites.mjs";
 import { build, buildIfNeeded, installIfNeeded, ROOT, run, SYSTEM_NODE, TOOL_NODE } from "./toolchain.mjs";
 
@@ -9,12 +9,21 @@ const TEST_TIMEOUT_MS = 120_000 + Number(process.env.FUZZ_SECONDS ?? 0) * 1000;
 
 const isSet = (variable) => !["", "0", "false"].includes(process.env[variable] ?? "");
 
-/** Does nothing unless it may: as root, or through a sudo that wants no password. */
 function tryToInstall(names) {
-  if (names.length === 0 || isSet("BROKER_TEST_NO_INSTALL") || !program("apt-get", "--version")) return;
+  if (isSet("BROKER_TEST_NO_INSTALL")) return;
+  tryApt(debianPackages(names));
+  for (const args of condaInstalls(names)) {
+    if (!program("micromamba", "--version")) return;
+    console.log(`Installing with micromamba: ${args.at(-1)}`);
+    spawnSync("micromamba", args, { stdio: ["ignore", "inherit", "inherit"] });
+  }
+}
+
+/** Does nothing unless it may: as root, or through a sudo that wants no password. */
+function tryApt(packages) {
+  if (packages.length === 0 || !program("apt-get", "--version")) return;
   const asRoot = process.getuid() === 0 ? [] : ["sudo", "-n"];
   if (asRoot.length > 0 && !program("sudo", "-n", "true")) return;
-  const packages = debianPackages(names);
   console.log(`Installing with apt-get: ${packages.join(" ")}`);
   const [command, ...args] = [...asRoot, "/bin/sh", join(ROOT, "scripts/apt-install.sh"), ...packages];
   spawnSync(command, args, { stdio: ["ignore", "inherit", "inherit"] });
@@ -31,7 +40,7 @@ function prepare(suites) {
 
   const report = [
     ...[...skipped].map(([suite, names]) => `SKIPPED ${suite}: needs ${names.join(", ")}`),
-    `To enable ${skipped.size === 1 ? "it" : "them"} on Debian: ${installCommand([...skipped.values()].flat())}`,
+    `To enable ${skipped.size === 1 ? "it" : "them"}: ${installCommand([...skipped.values()].flat())}`,
   ].join("\n");
   if (isSet("CI")) throw new Error(`${report}\nCI is set, so a skip is a failure.`);
   if (skipped.size === suites.length) throw new Error(`${report}\nNo suite is left to run.`);

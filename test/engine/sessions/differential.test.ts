@@ -170,9 +170,7 @@ const CHANGES = [
   "insert into watched values (1)",
   "insert into watched values (2)",
   // After these, the oldest server itself brings back a role that was given up.
-].filter(
-  (sql) => !(process.env.BROKER_TEST_POSTGRES === "14" && /discard all|session authorization/.test(sql)),
-);
+].filter((sql) => !(db.version.startsWith("14.") && /discard all|session authorization/.test(sql)));
 const OBSERVE = `select current_user, session_user, to_regclass('pg_temp.scratch') is null,
   array(select coalesce(current_setting(name, true), '') from unnest(array[
     'timezone', 'datestyle', 'work_mem', 'lock_timeout', 'app.who', 'app.stamp']) name)`;
