@@ -54,14 +54,10 @@ function encodeDate(date: Date): string {
 function encodeBytes(source: ArrayBuffer): string {
   const bytes = new Uint8Array(source);
   const digits = new Uint8Array(bytes.length * 2);
+  const hex = new TextEncoder().encode("0123456789abcdef");
   for (let index = 0; index < bytes.length; index++) {
-    digits[index * 2] = hexDigit(bytes[index] >> 4);
-    digits[index * 2 + 1] = hexDigit(bytes[index] & 15);
+    digits[index * 2] = hex[bytes[index] >> 4];
+    digits[index * 2 + 1] = hex[bytes[index] & 15];
   }
   return `\\x${new TextDecoder().decode(digits)}`;
-}
-
-/** The character's code: 0-9 are 48 to 57, and a-f are 97 to 102. */
-function hexDigit(value: number): number {
-  return value + (value > 9 ? 87 : 48);
 }
