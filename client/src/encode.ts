@@ -54,6 +54,7 @@ function encodeDate(date: Date): string {
 function encodeBytes(source: ArrayBuffer): string {
   const bytes = new Uint8Array(source);
   const digits = new Uint8Array(bytes.length * 2);
+  // Made here, so that importing the client needs no TextEncoder, which some test environments lack.
   const hex = new TextEncoder().encode("0123456789abcdef");
   for (let index = 0; index < bytes.length; index++) {
     digits[index * 2] = hex[bytes[index] >> 4];
