@@ -300,3 +300,12 @@ test("canLendNow needs an unclaimed idle resource, room in the share and a runni
   ask();
   assert.equal(pool.canLendNow(PLAIN), false);
 });
+
+test("a resource that is about to return counts for a newcomer only if no waiter has a claim on it", async () => {
+  const { pool, ask, hold } = fakePool({ max: 2 });
+  await hold(2);
+  assert.equal(pool.canLendNow(PLAIN, 1), true);
+  ask();
+  assert.equal(pool.canLendNow(PLAIN, 1), false);
+  assert.equal(pool.canLendNow(PLAIN, 2), true);
+});

@@ -164,9 +164,14 @@ export class Pool<R> {
     );
   }
 
-  /** Whether such a borrower would get an idle resource, perhaps after validation, without waiting for another. */
-  canLendNow(kind: BorrowerKind): boolean {
-    return this.#state === "open" && !this.#paused && this.#queue.wouldServe(kind, this.#resources.parked);
+  /**
+   * Whether such a borrower would get an idle resource, perhaps after validation, without waiting for another.
+   *
+   * @param returning How many leased resources to count as idle.
+   */
+  canLendNow(kind: BorrowerKind, returning = 0): boolean {
+    const available = this.#resources.parked + returning;
+    return this.#state === "open" && !this.#paused && this.#queue.wouldServe(kind, available);
   }
 
   /** Reports that a parked resource died. A leased one is its borrower's to destroy. */

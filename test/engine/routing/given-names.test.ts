@@ -1,14 +1,18 @@
 import assert from "node:assert/strict";
-import { test } from "node:test";
+import { after, test } from "node:test";
 import { hangUp } from "../../support/admin.ts";
 import { api, closedGate, untilRunning } from "../../support/queries.ts";
-import { errorOf, password, query, startup } from "../../support/wire-client.ts";
+import { startRelay } from "../../support/relay.ts";
+import { errorOf, parse, password, query, SYNC, startup, typesOf } from "../../support/wire-client.ts";
 import { poolOf, startWireStack } from "../../support/wire-stack.ts";
 
 const { db, broker, config, open } = await startWireStack({ tenants: { shop: { pool: poolOf(1) } } });
 await db.query("create database shop");
 await db.query("create role reader login");
-await hangUp(broker, { tenants: { shop: { ...config.tenants.shop, url: db.urlFor({ database: "shop" }) } } });
+const relay = await startRelay(db.port);
+after(() => relay.close());
+const url = db.urlFor({ database: "shop", port: relay.port });
+await hangUp(broker, { tenants: { shop: { ...config.tenants.shop, url } } });
 
 async function logIn(names) {
   const client = await open();
@@ -33,7 +37,20 @@ test("a label is served until a database has that name, and is refused from that
   assert.match(body.hint, /tenant of its own/);
 });
 
-test("with no backend free a client connects at once, and is refused before its first statement", async () => {
+// A client hears its answer before its backend is reset. The delay makes the next client arrive in between.
+test("a backend that is being reset is waited for, so a client is told as it connects", async (t) => {
+  const { client } = await logIn({ database: "shop" });
+  relay.delayMs = 20;
+  t.after(() => (relay.delayMs = 0));
+  await client.run("select 1");
+  assert.equal(errorOf((await logIn({ database: "template1" })).answers)?.code, "3D000");
+  await client.run("select 2");
+  assert.equal((await logIn({ database: "shop", timezone: "utc" })).client.parameters.TimeZone, "UTC");
+  await client.run("set work_mem = '5MB'");
+  assert.equal(errorOf((await logIn({ database: "template1" })).answers)?.code, "3D000");
+});
+
+test("with no backend free a client connects at once, and is refused or warned before its first statement", async () => {
   const gate = await closedGate(db, 1);
   // Advisory locks belong to one database, so the gate is waited for through its holder's session.
   const busy = api(broker).query(`do $$ begin while exists (select from pg_locks where locktype = 'advisory')
@@ -42,10 +59,14 @@ test("with no backend free a client connects at once, and is refused before its 
   const { client, answers } = await logIn({ database: "template1" });
   assert.equal(errorOf(answers), undefined);
   client.send(query("create table never ()"));
+  const { client: reader } = await logIn({ database: "shop", user: "reader" });
+  assert.equal(typesOf(await reader.ask(parse("early", "select"), SYNC)), "1Z");
+  reader.send(query("select"));
   await gate.open();
   await busy;
   assert.equal((await client.lastWords()).code, "3D000");
   assert.equal(await api(broker).value("select to_regclass('never')"), null);
+  assert.match((await reader.readTo())[0].message, /not as "reader"/);
 });
 
 test("the name postgres and another user's name are served, with a notice", async () => {

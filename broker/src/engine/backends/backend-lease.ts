@@ -21,6 +21,12 @@ export function resetState(pipeline: Pipeline, start: number, end: number): Rese
   return (pipeline.completed < end || end === pipeline.written) && pipeline.error ? pipeline.error : "dirty";
 }
 
+export interface Lender {
+  /** How many backends have been given up by their borrowers, and are not back in the pool yet. */
+  resetting: number;
+  isDemoted(backend: Backend): boolean;
+}
+
 /** A backend in a borrower's hands. Every way of using a backend ends in `release` or `destroy`. */
 export class BackendLease {
   readonly backend: Backend;
@@ -28,12 +34,12 @@ export class BackendLease {
   /** The borrower may have touched prepared statements, so the quick reset cannot be trusted. */
   needsDiscard = false;
   readonly #lease: Lease<Backend>;
-  readonly #isDemoted: (backend: Backend) => boolean;
+  readonly #lender: Lender;
   #interrupting = false;
   #released = false;
 
-  constructor(lease: Lease<Backend>, results: Account, isDemoted: (backend: Backend) => boolean) {
-    this.#isDemoted = isDemoted;
+  constructor(lease: Lease<Backend>, results: Account, lender: Lender) {
+    this.#lender = lender;
     this.backend = lease.resource;
     this.room = new ResultRoom(this.backend, results);
     this.#lease = lease;
@@ -124,13 +130,14 @@ export class BackendLease {
 
   /** For a backend in an unknown state. Closing the connection rolls back whatever is open. */
   destroy(reason: string): void {
-    if (this.#end()) this.#lease.destroy(reason);
+    if (this.#end()) this.#giveBack(reason);
   }
 
   /** False the second time. */
   #end(): boolean {
     if (this.#released) return false;
     this.#released = true;
+    this.#lender.resetting++;
     this.room.clear();
     this.backend.alarm.clear();
     this.backend.user = undefined;
@@ -146,7 +153,7 @@ export class BackendLease {
     const discard = typeof state === "object" ? asksForDiscard(state) : this.needsDiscard;
     if (discard && this.#usable()) state = await this.#reset(true);
     if (state === "clean" || !this.#usable()) this.#returnToPool();
-    else this.#lease.destroy("reset_failed");
+    else this.#giveBack("reset_failed");
   }
 
   async #reset(discard: boolean): Promise<ResetState> {
@@ -174,10 +181,16 @@ export class BackendLease {
 
   #returnToPool(): void {
     const { backend } = this;
-    if (backend.lostCause) this.#lease.destroy("connection_lost");
-    else if (backend.mayBeCancelled) this.#lease.destroy("cancel_unconfirmed");
-    else if (backend.inTransaction) this.#lease.destroy("reset_failed");
-    else if (this.#isDemoted(backend)) this.#lease.destroy("read_only");
-    else this.#lease.release();
+    if (backend.lostCause) this.#giveBack("connection_lost");
+    else if (backend.mayBeCancelled) this.#giveBack("cancel_unconfirmed");
+    else if (backend.inTransaction) this.#giveBack("reset_failed");
+    else if (this.#lender.isDemoted(backend)) this.#giveBack("read_only");
+    else this.#giveBack();
+  }
+
+  #giveBack(reasonToDestroy?: string): void {
+    this.#lender.resetting--;
+    if (reasonToDestroy === undefined) this.#lease.release();
+    else this.#lease.destroy(reasonToDestroy);
   }
 }

@@ -21,7 +21,7 @@ import type { SharedPool } from "../siblings.ts";
 import { databaseToVacate } from "../statements/database-commands.ts";
 import type { PoolStatus } from "../status.ts";
 import type { Job } from "../work.ts";
-import { BackendLease } from "./backend-lease.ts";
+import { BackendLease, type Lender } from "./backend-lease.ts";
 import { failureOf } from "./boundaries.ts";
 import { isPipelineRequest, Pipelining } from "./pipelining.ts";
 import { type PipelineRequest, runPipeline } from "./run-pipeline.ts";
@@ -73,6 +73,7 @@ export class BackendPool {
   readonly #vacate: (database: string) => void;
   readonly #pool: Pool<Backend>;
   readonly #pipelining: Pipelining;
+  readonly #lender: Lender = { resetting: 0, isDemoted: (backend) => this.#noticeDemotion(backend) };
   /** Backends opened since the last recycling. Older ones are on their way out already. */
   #current = new WeakSet<Backend>();
   #serverParameters: ReadonlyMap<string, string> | undefined;
@@ -179,7 +180,7 @@ export class BackendPool {
 
   /** For a borrower that keeps the backend across its own client's round trips. */
   leaseOf(granted: Lease<Backend>): BackendLease {
-    return new BackendLease(granted, this.#results, this.#noticeDemotion);
+    return new BackendLease(granted, this.#results, this.#lender);
   }
 
   /** Whether such a borrower would have to wait for another to finish. */
@@ -187,6 +188,11 @@ export class BackendPool {
     return (
       (this.#pool.counts().inUse > 0 || this.#pool.isHeldElsewhere(kind)) && !this.#pool.canLendNow(kind)
     );
+  }
+
+  /** Whether it is next in line for a backend that is being reset. A cap may still take that backend away. */
+  isAboutToLend(kind: BorrowerKind): boolean {
+    return this.#pool.canLendNow(kind, this.#lender.resetting);
   }
 
   /** Runs one of the broker's own statements, which must leave nothing to reset. Rejects with a Fault. */
@@ -351,12 +357,12 @@ export class BackendPool {
   }
 
   /** True when a backend that took writes no longer does. Its server has stepped down, so all are replaced. */
-  readonly #noticeDemotion = (backend: Backend): boolean => {
+  #noticeDemotion(backend: Backend): boolean {
     if (backend.readOnly === backend.openedReadOnly) return false;
     if (!backend.readOnly) backend.openedReadOnly = false;
     else this.#leaveServer(backend);
     return backend.readOnly;
-  };
+  }
 
   #adopt(backend: Backend): Backend {
     backend.onLost = () => this.#pool.evict(backend, "connection_lost");

@@ -28,7 +28,7 @@ export class Dispatcher implements BorrowerKind {
   readonly inbox = new Inbox();
   /** For an answer to a question of the broker's own, which the client's next request depends on. */
   waiting = false;
-  /** The database that the client named may be another one than that of the tenant's url. */
+  /** The database or user that the client named may be another one than that of the tenant's url. */
   unverified = false;
   /** These three are about the request that asked for a backend last. */
   readonly lowPriority = false;
@@ -107,7 +107,6 @@ export class Dispatcher implements BorrowerKind {
       }
       if (message.type !== Frontend.Parse) owner.signals.willRun(message, effects);
     }
-    if (this.unverified && !this.waiting && owner.route.shard === undefined) this.#verifyDatabase();
     if (this.waiting) return false;
     this.readsPrepared = statements.some(({ effects }) => effects.readsPrepared);
     const sessionsAreTheNorm = this.#options.tenantMode === "session";
@@ -116,6 +115,7 @@ export class Dispatcher implements BorrowerKind {
       this.#skipping = !answerAlone(owner, this.inbox, request.length);
       return true;
     }
+    if (this.unverified && owner.route.shard === undefined) return this.#verifyNames();
     try {
       const admission = this.#admitted ? undefined : this.#options.admit(owner.route.shard);
       this.#admitted = false;
@@ -175,7 +175,7 @@ export class Dispatcher implements BorrowerKind {
     return this.#owner.mode !== "session" && this.#owner.route.pool.isBusyFor(this);
   }
 
-  #verifyDatabase(): void {
+  #verifyNames(): false {
     const owner = this.#owner;
     const { site, pool } = owner.route;
     this.waiting = true;
@@ -191,5 +191,6 @@ export class Dispatcher implements BorrowerKind {
         else if (owner.isOpen && this.inbox.firstRequest()) this.refuse(reason);
       },
     );
+    return false;
   }
 }

@@ -17,7 +17,7 @@ const PLAIN_NAME = /^[ -~]{0,63}$/;
 export interface Greeting {
   readonly parameters: ReadonlyMap<string, string>;
   readonly warnings: readonly Warning[];
-  /** The database's name has yet to be looked up. */
+  /** The names that the client gave have yet to be looked up. */
   readonly unverified: boolean;
 }
 
@@ -41,19 +41,19 @@ export async function prepareGreeting(
     respelled ||= wanted !== value && !(name === "application_name" && PLAIN_NAME.test(wanted));
     parameters.set(name, wanted);
   }
-  const suspect = mayBeOtherDatabase(given, own);
-  const asks = suspect || (given.user !== undefined && given.user !== own.user);
+  const asks = mayBeOtherDatabase(given, own) || (given.user !== undefined && given.user !== own.user);
   const warnings = asks ? await soon(pool, () => lookUpNames(given, own, pool)) : [];
   return {
     parameters: (respelled && (await soon(pool, () => reportedUnder(settings, pool)))) || parameters,
     warnings: [...maintenanceWarnings(given, own), ...(warnings ?? [])],
-    unverified: shard !== undefined || (suspect && !warnings),
+    unverified: shard !== undefined || !warnings,
   };
 }
 
 /** Undefined when the pool cannot answer now. */
 async function soon<T>(pool: BackendPool, ask: () => Promise<T>): Promise<T | undefined> {
-  if (pool.paused || pool.isBusyFor(STARTING)) return undefined;
+  // Answers go out before the reset, so whoever connects on hearing one can find its backend still leased.
+  if (pool.paused || (pool.isBusyFor(STARTING) && !pool.isAboutToLend(STARTING))) return undefined;
   try {
     return await Promise.race([ask(), sleep(MAX_WAIT_MS, undefined, { ref: false })]);
   } catch (error) {
