@@ -1,10 +1,12 @@
 import assert from "node:assert/strict";
 import { spawn } from "node:child_process";
 import { once } from "node:events";
+import { createServer } from "node:net";
 import { after, test } from "node:test";
 import { Client, neonConfig } from "@neondatabase/serverless";
 import WebSocket from "ws";
 import { tether } from "../../broker/src/cli/tether.ts";
+import { Strangers } from "../../broker/src/transports/strangers.ts";
 import { BROKER_COMMAND, launch, startBroker } from "../support/broker.ts";
 import { startPostgres } from "../support/postgres.ts";
 import { api } from "../support/queries.ts";
@@ -108,6 +110,49 @@ test("a burst of clients, each with a new token and a full first frame, is serve
   broker.signal("SIGCONT");
   await until(() => sockets.every(({ messages }) => messages.length === 2));
   for (const { socket } of sockets) socket.terminate();
+});
+
+test("a burst of requests, each with a new token and a large body, is answered", async () => {
+  const connections = await Promise.all(Array.from({ length: 800 }, () => dial(broker.port)));
+  broker.signal("SIGSTOP");
+  for (const { socket } of connections)
+    socket.write(post("Content-Length: 60000", broker.token()) + "x".repeat(60_000));
+  broker.signal("SIGCONT");
+  await until(() => connections.every(({ heard, closed }) => heard || closed));
+  assert.deepEqual(new Set(connections.map(({ heard }) => heard.slice(0, 12))), new Set(["HTTP/1.1 400"]));
+  for (const { socket } of connections) socket.destroy();
+});
+
+test("a connection is spared for as long as its token is being verified, and no longer", async (t) => {
+  const strangers = new Strangers({ warn() {} });
+  const server = createServer();
+  strangers.watch(server, false);
+  await once(server.listen(0, "127.0.0.1"), "listening");
+  const accepted = [];
+  t.after(() => {
+    for (const socket of accepted) socket.destroy();
+    server.close();
+  });
+  async function arrive(verdict) {
+    const [[socket]] = await Promise.all([once(server, "connection"), dial(server.address().port)]);
+    accepted.push(socket);
+    const stranger = strangers.find(socket);
+    if (verdict) strangers.verifying(stranger, verdict);
+    strangers.requested(stranger, ["x".repeat(12 * 1024 * 1024)], socket);
+    return socket;
+  }
+  // The periodic check drops connections that are this heavy, for a reason of its own.
+  strangers.close();
+  const refusal = Promise.withResolvers();
+  const waiting = await arrive(new Promise(() => {}));
+  const refused = await arrive(refusal.promise);
+  const later = performance.now() + 60_000;
+  t.mock.method(performance, "now", () => later);
+  const silent = await arrive();
+  assert.deepEqual([waiting.destroyed, refused.destroyed, silent.destroyed], [false, false, true]);
+  refusal.reject(new Error("a bad token"));
+  const next = await arrive();
+  assert.deepEqual([waiting.destroyed, refused.destroyed, next.destroyed], [false, true, false]);
 });
 
 test("100 Continue is sent only for a body that will be read", async () => {

@@ -10,7 +10,6 @@ const MAX_PLACES = 8192;
 const MAX_HELD_BYTES = 32 * 1024 * 1024;
 /** In a burst, honest clients hold their first requests too. They are spared while their tokens are verified. */
 const MAX_BURST_BYTES = 3 * MAX_HELD_BYTES;
-const VERIFYING_MS = 2000;
 /** A handshake and some headers, which a place already allows for. */
 const ALLOWED_BYTES = 4096;
 /** No parser keeps more of what it has read from a stranger; the rest was dropped. */
@@ -33,8 +32,8 @@ export interface Stranger {
   requestBytes: number;
   heldBytes: number;
   wasOverweight: boolean;
-  /** Set once, when its first token comes. */
-  sparedUntilMs?: number;
+  /** How many of its tokens are being verified. */
+  verifying: number;
 }
 
 /**
@@ -95,9 +94,12 @@ export class Strangers {
     this.#heldBytes -= stranger.heldBytes;
   }
 
-  /** It has sent a token. */
-  verifying(stranger: Stranger | undefined): void {
-    if (stranger) stranger.sparedUntilMs ??= performance.now() + VERIFYING_MS;
+  /** It has sent a token, and is spared until the verdict, however slow a busy broker is to reach it. */
+  verifying(stranger: Stranger | undefined, verdict: Promise<unknown>): void {
+    if (!stranger) return;
+    stranger.verifying++;
+    const settled = (): void => void stranger.verifying--;
+    verdict.then(settled, settled);
   }
 
   beganHttp2(stranger: Stranger | undefined): void {
@@ -129,10 +131,9 @@ export class Strangers {
     if (bytes > 0) this.#holders.add(stranger);
     else this.#holders.delete(stranger);
     if (bytes <= before || this.#heldBytes <= MAX_HELD_BYTES) return;
-    const nowMs = performance.now();
     for (const holder of this.#holders) {
       if (this.#heldBytes <= MAX_HELD_BYTES) return;
-      if (this.#heldBytes > MAX_BURST_BYTES || (holder.sparedUntilMs ?? 0) < nowMs) this.#drop(holder);
+      if (this.#heldBytes > MAX_BURST_BYTES || holder.verifying === 0) this.#drop(holder);
     }
   }
 
@@ -144,7 +145,15 @@ export class Strangers {
   #arrived(socket: Socket, encrypted: boolean): void {
     const address = encrypted ? addressOf(socket) : undefined;
     const places = encrypted ? 2 : 1;
-    const stranger = { socket, places, address, requestBytes: 0, heldBytes: 0, wasOverweight: false };
+    const stranger = {
+      socket,
+      places,
+      address,
+      requestBytes: 0,
+      heldBytes: 0,
+      wasOverweight: false,
+      verifying: 0,
+    };
     this.#checkDescriptors();
     this.#all.add(stranger);
     this.#byConnection.set(socket, stranger);

@@ -1,11 +1,10 @@
-import type { IncomingMessage } from "node:http";
 import type { HttpBindings } from "@hono/node-server";
 import { RESPONSE_ALREADY_SENT } from "@hono/node-server/utils/response";
 import { type Context, Hono } from "hono";
 import type { Engine } from "../../engine/engine.ts";
 import { fault } from "../../errors.ts";
 import { batch } from "./batch.ts";
-import { Exchange } from "./exchange.ts";
+import { Exchange, type TrustEvents } from "./exchange.ts";
 import { neonSql } from "./neon.ts";
 import { begin, runWork, step, stream, type Transactions } from "./routes.ts";
 
@@ -13,15 +12,11 @@ type Environment = { Bindings: HttpBindings };
 
 const CORS_MAX_AGE_SECONDS = 7200;
 
-export function createApp(
-  engine: Engine,
-  transactions: Transactions,
-  onTrusted: (incoming: IncomingMessage) => void,
-): Hono<Environment> {
+export function createApp(engine: Engine, transactions: Transactions, trust: TrustEvents): Hono<Environment> {
   const handler =
     (route: (exchange: Exchange) => Promise<void>) =>
     ({ env }: Context<Environment>): Response => {
-      const exchange = new Exchange(engine, env.incoming, env.outgoing, onTrusted);
+      const exchange = new Exchange(engine, env.incoming, env.outgoing, trust);
       allowOrigin(exchange);
       route(exchange).catch((error: unknown) => exchange.fail(error));
       return RESPONSE_ALREADY_SENT;

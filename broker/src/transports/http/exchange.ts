@@ -38,6 +38,12 @@ interface Read<T> {
   readonly body: T;
 }
 
+/** What a request shows about its connection. */
+export interface TrustEvents {
+  verifying(incoming: IncomingMessage, verdict: Promise<unknown>): void;
+  trusted(incoming: IncomingMessage): void;
+}
+
 /** One HTTP request and its response, on Node's own objects, which cost far less than Request and Response. */
 export class Exchange implements Sink {
   readonly engine: Engine;
@@ -52,7 +58,7 @@ export class Exchange implements Sink {
   /** The caller would rather ask again than have a begin or step hold its connection. */
   readonly prefersAsync: boolean;
   #earlyHeaders: NodeJS.Timeout | undefined;
-  readonly #onTrusted: (incoming: IncomingMessage) => void;
+  readonly #trust: TrustEvents;
   #reader: RequestReader | undefined;
   #outflow: Outflow | undefined;
   #stalledReaderTimeoutMs = 0;
@@ -60,13 +66,8 @@ export class Exchange implements Sink {
   #ending = false;
   #gone = false;
 
-  constructor(
-    engine: Engine,
-    incoming: IncomingMessage,
-    outgoing: ServerResponse,
-    onTrusted: (incoming: IncomingMessage) => void,
-  ) {
-    this.#onTrusted = onTrusted;
+  constructor(engine: Engine, incoming: IncomingMessage, outgoing: ServerResponse, trust: TrustEvents) {
+    this.#trust = trust;
     this.engine = engine;
     this.incoming = incoming;
     this.outgoing = outgoing;
@@ -95,6 +96,12 @@ export class Exchange implements Sink {
     return header.slice(scheme[0].length);
   }
 
+  /** Gives `verdict` back. Until it is in, the connection is not dropped to make room for others. */
+  verifying(verdict: Promise<Identity>): Promise<Identity> {
+    this.#trust.verifying(this.incoming, verdict);
+    return verdict;
+  }
+
   /** The body is read only for a valid token, or a caller who is known already. Rejects with a Fault. */
   readAs(token: string | Identity, isStep = false): Promise<Read<Body>> {
     return this.readWith(token, readBody, isStep);
@@ -106,11 +113,12 @@ export class Exchange implements Sink {
     isStep = false,
   ): Promise<Read<T>> {
     const { auth, budget, config } = this.engine;
-    const identity = typeof token === "string" ? (auth.cached(token) ?? (await auth.verify(token))) : token;
+    const identity =
+      typeof token === "string" ? (auth.cached(token) ?? (await this.verifying(auth.verify(token)))) : token;
     this.identity = identity;
     const { pool, limits } = this.engine.configOf(identity);
     this.throwIfGone();
-    this.#onTrusted(this.incoming);
+    this.#trust.trusted(this.incoming);
     const accounts = budget.accountsOf(identity.tenant);
     const reader = new RequestReader(
       this.incoming,

@@ -46,11 +46,8 @@ function callerOf(exchange: Exchange, names: Names): string | Promise<Identity> 
   if (exchange.header("authorization")) return exchange.bearerToken();
   const password = PASSWORD_IN_URL.exec(exchange.header("neon-connection-string") ?? "")?.[1];
   if (!password) throw fault("UNAUTHORIZED", "give the token as the password in Neon-Connection-String");
-  return exchange.engine.signIn(
-    percentDecode(password),
-    names,
-    exchange.incoming.socket?.remoteAddress ?? "",
-  );
+  const address = exchange.incoming.socket?.remoteAddress ?? "";
+  return exchange.verifying(exchange.engine.signIn(percentDecode(password), names, address));
 }
 
 function namesOf(exchange: Exchange): Names {

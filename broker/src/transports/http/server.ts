@@ -52,9 +52,11 @@ export class HttpServer {
     this.#webSockets = new WebSocketServer({ noServer: true, clientTracking: false, autoPong: false });
 
     const { tls } = engine.config.server;
-    const app = createApp(engine, { handles: this.#handles, pending: this.#pending }, (incoming) =>
-      this.#trust(incoming),
-    );
+    const transactions = { handles: this.#handles, pending: this.#pending };
+    const app = createApp(engine, transactions, {
+      verifying: (incoming, verdict) => strangers.verifying(this.#strangerOf(incoming), verdict),
+      trusted: (incoming) => this.#trust(incoming),
+    });
     const serve = getRequestListener(app.fetch, {
       autoCleanupIncoming: false,
       // Health checks often come without a Host header.
@@ -62,9 +64,6 @@ export class HttpServer {
     });
     const answered = (): void => void this.#unanswered--;
     const listener: typeof serve = (incoming, outgoing) => {
-      const stranger = this.#strangerOf(incoming);
-      if (stranger && incoming.method === "POST") strangers.verifying(stranger);
-      if (stranger) strangers.requested(stranger, incoming.rawHeaders, outgoing);
       // The rest of a read is still parsed after its connection has been dropped.
       if (incoming instanceof http.IncomingMessage && incoming.socket.destroyed) return Promise.resolve();
       this.#unanswered++;
@@ -74,7 +73,11 @@ export class HttpServer {
         const mayClose = !outgoing.shouldKeepAlive || incoming.headers.expect || engine.phase !== "serving";
         if (mayClose) closeOnlyAfterBody(incoming as IncomingMessage);
       }
-      return serve(incoming, outgoing);
+      const served = serve(incoming, outgoing);
+      // Weighed only now, so that it is spared if its token is being verified.
+      const stranger = this.#strangerOf(incoming);
+      if (stranger) strangers.requested(stranger, incoming.rawHeaders, outgoing);
+      return served;
     };
     const http2Options = {
       allowHTTP1: true,

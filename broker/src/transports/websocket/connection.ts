@@ -153,9 +153,7 @@ export class SocketConnection implements ClientHandler, PeerHandler, FrameHandle
   #authenticate(token: unknown, answered: boolean): void {
     if (typeof token !== "string") throw badRequest("token must be a string");
     this.#verifying = true;
-    this.#peer.verifying();
-    this.#updateFlow();
-    this.#engine.auth
+    const verdict = this.#engine.auth
       .verify(token)
       .then(async (identity) => {
         if (this.#closed || this.#evicted) return;
@@ -176,6 +174,8 @@ export class SocketConnection implements ClientHandler, PeerHandler, FrameHandle
         this.#frames.proceed();
         this.#updateFlow();
       });
+    this.#peer.verifying(verdict);
+    this.#updateFlow();
   }
 
   #trust(identity: Identity): void {

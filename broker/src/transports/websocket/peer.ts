@@ -70,10 +70,10 @@ export class Peer implements Sink {
   }
 
   /** A token has come. The handler pauses until it has been verified. */
-  verifying(): void {
+  verifying(verdict: Promise<unknown>): void {
     if (this.#state !== "stranger") return;
     this.#state = "verifying";
-    this.#strangers.verifying(this.#strangers.find(this.#socket));
+    this.#strangers.verifying(this.#strangers.find(this.#socket), verdict);
   }
 
   trust(results: Account, stalledReaderTimeoutMs: number): void {

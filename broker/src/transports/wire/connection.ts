@@ -38,7 +38,7 @@ export interface Carrier extends Channel {
   startTls(): boolean;
   setPaused(paused: boolean): void;
   /** A token has come. */
-  verifying(): void;
+  verifying(verdict: Promise<unknown>): void;
   /** The token was valid. */
   trust(results: Account, stalledReaderTimeoutMs: number): void;
   /** Sends what has been written, and closes. */
@@ -292,10 +292,10 @@ export class WireConnection implements MessageHandler, ClientHandler, ClientLink
     this.#stage = { at: "verifying" };
     this.#paused = true;
     this.#carrier.setPaused(true);
-    this.#carrier.verifying();
-    answer
+    const verdict = answer
       .then((signedIn) => this.#openSession(signedIn, startup))
       .catch((error: unknown) => this.evict(error));
+    this.#carrier.verifying(verdict);
     return false;
   }
 

@@ -90,7 +90,7 @@ export function serveWireOverWebSocket(engine: Engine, cancelKeys: CancelKeys, p
       peer.close(NORMAL_CLOSURE);
     },
     startTls: () => false,
-    verifying: () => peer.verifying(),
+    verifying: (verdict) => peer.verifying(verdict),
     trust: (results, stalledReaderTimeoutMs) => peer.trust(results, stalledReaderTimeoutMs),
   });
   peer.serve({

@@ -107,8 +107,8 @@ class SocketCarrier implements Carrier, Sink {
     return this.#socket instanceof TLSSocket ? this.#socket.getX509Certificate()?.raw : undefined;
   }
 
-  verifying(): void {
-    this.#strangers.verifying(this.#stranger);
+  verifying(verdict: Promise<unknown>): void {
+    this.#strangers.verifying(this.#stranger, verdict);
     this.#strangers.weigh(this.#stranger);
   }
 
