@@ -113,7 +113,11 @@ test("a burst of clients, each with a new token and a full first frame, is serve
 });
 
 test("a burst of requests, each with a new token and a large body, is answered", async () => {
-  const connections = await Promise.all(Array.from({ length: 800 }, () => dial(broker.port)));
+  // Connections that have yet to be accepted would be read one by one, which is no burst.
+  const check = "GET /healthz HTTP/1.1\r\nHost: x\r\n\r\n";
+  const connections = await Promise.all(Array.from({ length: 800 }, () => dial(broker.port, check)));
+  await until(() => connections.every(({ heard }) => heard.endsWith('{"status":"ok"}')));
+  for (const connection of connections) connection.heard = "";
   broker.signal("SIGSTOP");
   for (const { socket } of connections)
     socket.write(post("Content-Length: 60000", broker.token()) + "x".repeat(60_000));
