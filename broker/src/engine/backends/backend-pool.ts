@@ -183,16 +183,14 @@ export class BackendPool {
     return new BackendLease(granted, this.#results, this.#lender);
   }
 
-  /** Whether such a borrower would have to wait for another to finish. */
-  isBusyFor(kind: BorrowerKind): boolean {
-    return (
-      (this.#pool.counts().inUse > 0 || this.#pool.isHeldElsewhere(kind)) && !this.#pool.canLendNow(kind)
-    );
-  }
-
-  /** Whether it is next in line for a backend that is being reset. A cap may still take that backend away. */
-  isAboutToLend(kind: BorrowerKind): boolean {
-    return this.#pool.canLendNow(kind, this.#lender.resetting);
+  /**
+   * Whether such a borrower would have to wait for another to finish.
+   *
+   * @param awaitsReset Counts backends that are being reset as free. Only for a short wait, since a cap may take them.
+   */
+  isBusyFor(kind: BorrowerKind, { awaitsReset = false } = {}): boolean {
+    const held = this.#pool.counts().inUse > 0 || this.#pool.isHeldElsewhere(kind);
+    return held && !this.#pool.canLendNow(kind, awaitsReset ? this.#lender.resetting : 0);
   }
 
   /** Runs one of the broker's own statements, which must leave nothing to reset. Rejects with a Fault. */

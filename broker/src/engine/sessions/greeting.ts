@@ -53,7 +53,7 @@ export async function prepareGreeting(
 /** Undefined when the pool cannot answer now. */
 async function soon<T>(pool: BackendPool, ask: () => Promise<T>): Promise<T | undefined> {
   // Answers go out before the reset, so whoever connects on hearing one can find its backend still leased.
-  if (pool.paused || (pool.isBusyFor(STARTING) && !pool.isAboutToLend(STARTING))) return undefined;
+  if (pool.paused || pool.isBusyFor(STARTING, { awaitsReset: true })) return undefined;
   try {
     return await Promise.race([ask(), sleep(MAX_WAIT_MS, undefined, { ref: false })]);
   } catch (error) {

@@ -96,7 +96,7 @@ export class Exchange implements Sink {
     return header.slice(scheme[0].length);
   }
 
-  /** Gives `verdict` back. Until it is in, the connection is not dropped to make room for others. */
+  /** Gives `verdict` back. Until it is in, the connection may hold the bytes of a burst. */
   verifying(verdict: Promise<Identity>): Promise<Identity> {
     this.#trust.verifying(this.incoming, verdict);
     return verdict;
